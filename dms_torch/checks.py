@@ -1,0 +1,135 @@
+"""Checks made once, at the door. Each error names the cause and the mend."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+class NoiseWarning(UserWarning):
+    """The image does not fit the model of white Gaussian noise at the level used."""
+
+
+def check_batch(noisy: Any, name: str = "noisy") -> None:
+    """Require a floating-point ``(B, C, H, W)`` tensor that is not empty."""
+    if not isinstance(noisy, Tensor):
+        raise TypeError(
+            f"{name} is a {type(noisy).__name__}, not a tensor. "
+            "Convert it with torch.as_tensor, or call denoise(), which takes arrays."
+        )
+    if not noisy.is_floating_point():
+        raise TypeError(
+            f"{name} has dtype {noisy.dtype}, not a floating-point one. "
+            "Convert it with .float() and scale it to [0, 1], or call denoise()."
+        )
+    if noisy.ndim != 4:
+        raise ValueError(
+            f"{name} has shape {tuple(noisy.shape)}, not (B, C, H, W). "
+            f"For one grey image pass {name}[None, None]."
+        )
+    if noisy.numel() == 0:
+        raise ValueError(f"{name} is empty: its shape is {tuple(noisy.shape)}. Pass some pixels.")
+
+
+def check_finite(values: Tensor, name: str = "noisy") -> None:
+    """Refuse NaN and infinity. This reads the values, so it waits for the device."""
+    if not all(math.isfinite(bound) for bound in torch.aminmax(values.detach())):
+        count = int((~torch.isfinite(values)).sum())
+        raise ValueError(
+            f"{name} is not finite: NaN or infinity in {count} of {values.numel()} values. "
+            "Replace them first, for example with torch.nan_to_num."
+        )
+
+
+def is_free_to_read(values: Tensor) -> bool:
+    """Whether looking at the values costs no device synchronisation and breaks no tracing."""
+    if values.device.type != "cpu" or torch.compiler.is_compiling():
+        return False
+    return not torch._C._are_functorch_transforms_active()
+
+
+def as_positive(value: Any, name: str, *, or_zero: bool = False) -> Tensor:
+    """Return numbers as a floating-point tensor, having checked that they are positive.
+
+    Tensors keep their gradients, and are only checked where that is free.
+    """
+    if isinstance(value, Tensor):
+        numbers = value
+    elif isinstance(value, float):
+        numbers = torch.tensor(value, dtype=torch.float64)
+    elif (array := np.array(value)).dtype.kind in "iuf":
+        numbers = torch.from_numpy(array.astype(np.float64))
+    else:
+        raise TypeError(f"{name} is {value!r}. Pass a positive number, or one for each image.")
+    if numbers.is_complex() or numbers.dtype == torch.bool:
+        raise TypeError(f"{name} has dtype {numbers.dtype}. Pass real, positive numbers.")
+    if not numbers.is_floating_point():
+        numbers = numbers.to(torch.get_default_dtype())
+    if is_free_to_read(numbers):
+        check_positive(numbers, name, or_zero=or_zero)
+    return numbers
+
+
+def check_positive(numbers: Tensor, name: str, *, or_zero: bool = False) -> None:
+    """Require positive, finite numbers. This reads the values, so it waits for the device."""
+    numbers = numbers.detach()
+    valid = torch.isfinite(numbers) & (numbers >= 0 if or_zero else numbers > 0)
+    if not valid.all():
+        raise ValueError(
+            f"{name} must be positive and finite, but is {numbers[~valid][0].item():g}. "
+            "Pass a number above zero."
+        )
+
+
+def per_image(numbers: Tensor, noisy: Tensor, name: str) -> Tensor:
+    """Spread one number, or one for each image, to shape ``(B,)`` on the images' device."""
+    batch = len(noisy)
+    if numbers.numel() != 1 and (numbers.shape[:1] != (batch,) or numbers.numel() != batch):
+        raise ValueError(
+            f"{name} has shape {tuple(numbers.shape)}, but the batch has {batch} image(s). "
+            "Pass one number, or one for each image."
+        )
+    # Only a copy towards the host has to wait for its data.
+    asynchronous = noisy.device.type == "cuda"
+    moved = numbers.to(noisy.device, sum_dtype(noisy), non_blocking=asynchronous)
+    return moved.reshape(-1).expand(batch)
+
+
+def check_count(value: Any, name: str, minimum: int = 1) -> int:
+    """Require a whole number of at least ``minimum``."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} is {value!r}. Pass a whole number.")
+    if int(value) < minimum:
+        raise ValueError(f"{name} is {value}. Pass {minimum} or more.")
+    return int(value)
+
+
+def check_tolerance(tol: Any) -> float:
+    """Require a finite tolerance that is not negative."""
+    if not isinstance(tol, Real):
+        raise TypeError(f"tol is {tol!r}. Pass a number.")
+    if not 0 <= float(tol) < math.inf:
+        raise ValueError(f"tol is {tol}. Pass a positive number, or 0 to run max_iter iterations.")
+    return float(tol)
+
+
+def check_choice(value: Any, name: str, choices: Collection[Any]) -> None:
+    """Require one of ``choices``."""
+    if value not in list(choices):
+        raise ValueError(f"{name} is {value!r}. Choose from {', '.join(map(repr, choices))}.")
+
+
+def work_dtype(values: Tensor) -> torch.dtype:
+    """The precision of the iterations: half precision cannot hold their small steps."""
+    return torch.float64 if values.dtype == torch.float64 else torch.float32
+
+
+def sum_dtype(values: Tensor) -> torch.dtype:
+    """The precision of sums over pixels: float64, except on Apple's GPUs, which lack it."""
+    return torch.float32 if values.device.type == "mps" else torch.float64
