@@ -1,0 +1,1 @@
+"""The Discrete Mumford-Shah model: differences, edge penalties and the energy."""

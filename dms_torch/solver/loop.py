@@ -1,0 +1,94 @@
+"""The loop that drives a step until each image has stopped, and the torch back end."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from dms_torch.model.energy import Problem, energy
+from dms_torch.solver.iteration import State, start, step
+
+SYNC_INTERVAL = 16
+"""Iterations between two looks from the host at which images on a GPU are still running."""
+
+
+class Stopping(NamedTuple):
+    """Stop once an iteration changes Ψ by at most ``tol``, or after ``max_iter`` iterations.
+
+    With ``tol = 0``, ``counts`` may give each image its own number, up to ``max_iter``.
+    """
+
+    tol: float
+    max_iter: int
+    counts: Tensor | None = None
+
+
+class Run(NamedTuple):
+    """What every back end returns."""
+
+    state: State
+    energy: Tensor
+    iterations: Tensor
+    converged: Tensor
+
+
+Advance = Callable[[State, "Tensor | None"], "tuple[State, Tensor | None]"]
+"""Take one step on the images marked running (``None``: all). May also return the new Ψ."""
+
+
+def drive(problem: Problem, state: State, advance: Advance, stopping: Stopping) -> Run:
+    """Iterate from ``state``. An image that has stopped no longer changes."""
+    tol, max_iter, counts = stopping
+    converged = problem.noisy.new_zeros(len(problem.noisy), dtype=torch.bool)
+    if tol == 0:
+        for done in range(max_iter):
+            state, _ = advance(state, None if counts is None else counts > done)
+        if counts is None:
+            counts = torch.full_like(converged, max_iter, dtype=torch.int64)
+        return Run(state, energy(problem, *state[:2]), counts, converged)
+
+    interval = 1 if problem.noisy.device.type == "cpu" else SYNC_INTERVAL
+    iterations = torch.zeros_like(converged, dtype=torch.int64)
+    value = energy(problem, *state[:2])
+    for done in range(1, max_iter + 1):
+        running = ~converged
+        state, new_value = advance(state, running)
+        if new_value is None:
+            new_value = energy(problem, *state[:2])
+        iterations = iterations + running
+        converged = converged | ((new_value - value).abs() <= tol)
+        value = torch.where(running, new_value, value)
+        if done % interval == 0 and converged.all():
+            break
+    return Run(state, value, iterations, converged)
+
+
+def where_running(running: Tensor, new: Tensor, old: Tensor) -> Tensor:
+    """Take ``new`` for the running images and ``old`` for the others."""
+    return torch.where(running.view(-1, *[1] * (new.ndim - 1)), new, old)
+
+
+def step_running(problem: Problem, state: State, running: Tensor | None) -> State:
+    """One plain iteration on the running images."""
+    stepped = step(problem, state)
+    if running is None:
+        return stepped
+    pairs = zip(stepped, state, strict=True)
+    kept = [
+        where_running(running, new, old)
+        for new, old in pairs
+        if new is not None and old is not None
+    ]
+    return State(*kept)
+
+
+def run_plain(problem: Problem, stopping: Stopping, jacobians: bool) -> Run:
+    """The torch back end: any device, any penalty, maps of β and λ."""
+
+    def advance(state: State, running: Tensor | None) -> tuple[State, None]:
+        return step_running(problem, state, running), None
+
+    return drive(problem, start(problem, jacobians), advance, stopping)

@@ -1,0 +1,55 @@
+"""What the solvers return. Named tuples pass through ``torch.compile`` and data parallelism."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from dms_torch.model.differences import contours_of
+
+
+class Solution(NamedTuple):
+    """A minimiser of Ψ for each image of a batch.
+
+    Attributes:
+        image: ``u``, ``(B, C, H, W)``.
+        edges: ``e``, ``(B, 2, E, H, W)``. Direction 0 lies between a pixel and the one below,
+            1 between it and the one to its right. ``E`` is 1 with shared edges, else ``C``.
+        energy: Ψ at the solution, ``(B,)``, in float64.
+        iterations: how many were run, ``(B,)``.
+        converged: whether the tolerance was met before the cap, ``(B,)``. False with ``tol=0``.
+    """
+
+    image: Tensor
+    edges: Tensor
+    energy: Tensor
+    iterations: Tensor
+    converged: Tensor
+
+    @property
+    def contours(self) -> Tensor:
+        """Whether ``e > 0.5`` below a pixel or to its right, ``(B, E, H, W)``."""
+        return contours_of(self.edges)
+
+
+class DifferentiatedSolution(NamedTuple):
+    """A ``Solution`` with its derivatives. Axis 1 of the Jacobians is (β, λ).
+
+    Attributes:
+        image_jacobian: ``(B, 2, C, H, W)``.
+        edges_jacobian: ``(B, 2, 2, E, H, W)``.
+    """
+
+    image: Tensor
+    edges: Tensor
+    energy: Tensor
+    iterations: Tensor
+    converged: Tensor
+    image_jacobian: Tensor
+    edges_jacobian: Tensor
+
+    @property
+    def contours(self) -> Tensor:
+        """Whether ``e > 0.5`` below a pixel or to its right, ``(B, E, H, W)``."""
+        return contours_of(self.edges)
