@@ -1,0 +1,1 @@
+"""Image files, phantoms and the BSD datasets."""

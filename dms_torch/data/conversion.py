@@ -1,0 +1,105 @@
+"""Fitting a picture to what a format can hold, and saying what that costs."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dms_torch.data.picture import ImageFileError, Picture, from_interleaved
+
+
+class Capacity(NamedTuple):
+    """What a format can hold. No ``dtypes`` or no ``channels`` means any."""
+
+    name: str
+    dtypes: tuple[str, ...] = ()
+    channels: tuple[int, ...] = ()
+    holds: frozenset[str] = frozenset()
+
+
+def quantise(values: np.ndarray, dtype: np.dtype, peak: int | None = None) -> np.ndarray:
+    """Convert to ``dtype`` in the same units. Integers are rounded and clipped, never wrapped."""
+    if dtype.kind == "b":
+        return values >= 0.5
+    if dtype.kind == "f":
+        return np.clip(values, np.finfo(dtype).min, np.finfo(dtype).max).astype(dtype, copy=False)
+    low, high = int(np.iinfo(dtype).min), peak or int(np.iinfo(dtype).max)
+    if values.dtype.kind != "f":
+        own = np.iinfo(values.dtype if values.dtype.kind != "b" else np.uint8)
+        return np.clip(values, max(low, own.min), min(high, own.max)).astype(dtype)
+    exact = np.float32 if dtype.itemsize <= 2 and values.itemsize <= 4 else np.float64
+    # The largest 64-bit integers round up as floats, and would then overflow.
+    ceiling = float(high) if float(high) <= high else np.nextafter(float(high), 0)
+    return np.clip(np.rint(values.astype(exact, copy=False)), low, ceiling).astype(dtype)
+
+
+def fit(picture: Picture, capacity: Capacity, report: Callable[[str], None]) -> Picture:
+    """Convert what the format cannot hold, calling ``report`` for each loss, or refuse."""
+    name, holds = capacity.name, capacity.holds
+    frames, channels = picture.pixels.shape[:2]
+    if frames > 1 and "frames" not in holds:
+        raise ImageFileError(f"{name} holds one frame, not {frames}. Write a .tif or a .npy")
+    if capacity.channels and channels not in capacity.channels and not picture.cmyk:
+        raise ImageFileError(f"{name} cannot hold {channels} channels. Write a .tif or a .npy")
+    if picture.alpha is not None and "alpha" not in holds:
+        report(f"{name} holds no alpha channel, so that is left out")
+        picture = replace(picture, alpha=None)
+    if picture.cmyk and "cmyk" not in holds:
+        report(f"{name} holds no CMYK, so the colours are converted to 8-bit RGB")
+        picture = _to_rgb(_to_depth(picture, np.dtype("uint8"), name))
+    if capacity.dtypes and (dtype := picture.pixels.dtype).name not in capacity.dtypes:
+        target = np.dtype("uint8" if dtype.kind == "b" else capacity.dtypes[-1])
+        if dtype.kind != "b":
+            report(
+                f"{name} cannot hold {dtype} values, so they are reduced to {8 * target.itemsize} bits"
+            )
+        picture = _to_depth(picture, target, name)
+    if picture.icc_profile and "profile" not in holds:
+        report(f"{name} holds no colour profile, so that is left out")
+    return picture
+
+
+def white_of(picture: Picture) -> float:
+    """The value that a viewer shows as white."""
+    dtype = picture.pixels.dtype
+    return picture.peak or (np.iinfo(dtype).max if dtype.kind in "iu" else 1)
+
+
+def _to_depth(picture: Picture, dtype: np.dtype, name: str) -> Picture:
+    pixels = picture.pixels
+    low, high = pixels.min(), pixels.max()
+    scale = np.iinfo(dtype).max / white_of(picture)
+    if pixels.dtype.kind in "iu" and pixels.dtype.name not in ("uint8", "uint16"):
+        fits, scale = low >= 0 and high <= np.iinfo(dtype).max, 1  # counts have no white
+    else:
+        fits = pixels.dtype.kind != "f" or (low > -1 and high < 2)  # noise overshoots [0, 1]
+    if not fits:
+        raise ImageFileError(
+            f"{name} cannot hold {pixels.dtype} values from {low:g} to {high:g}. "
+            "Write a .tif or a .npy, or scale them to [0, 1]"
+        )
+
+    def convert(planes: np.ndarray) -> np.ndarray:
+        return quantise(planes.astype(np.float32) * scale, dtype)
+
+    alpha = None if picture.alpha is None else convert(picture.alpha)
+    return replace(picture, pixels=convert(pixels), alpha=alpha, peak=None)
+
+
+def _to_rgb(picture: Picture) -> Picture:
+    from PIL import ImageCms
+
+    from dms_torch.data.formats.pillow import as_pillow
+
+    inks = as_pillow(replace(picture, alpha=None))
+    try:
+        profiles = io.BytesIO(picture.icc_profile or b""), ImageCms.createProfile("sRGB")
+        rgb = ImageCms.profileToProfile(inks, *profiles, outputMode="RGB")
+    except ImageCms.PyCMSError:  # no usable profile
+        rgb = inks.convert("RGB")
+    pixels = from_interleaved(np.array(rgb)[None]).pixels
+    return replace(picture, pixels=pixels, cmyk=False, icc_profile=None)
