@@ -1,0 +1,1 @@
+"""The trainable layer, the unrolled network, their losses and their weights."""

@@ -1,0 +1,52 @@
+"""Tensors and their settings in one safetensors file, under a format name and version."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+
+from dms_torch.data.atomic import atomic_file
+
+_KEY = "dms-torch"
+
+
+def save_tensors(
+    path: str | os.PathLike[str],
+    tensors: Mapping[str, Tensor],
+    kind: str,
+    version: int,
+    settings: Mapping[str, Any],
+) -> None:
+    """Write atomically. ``settings`` must be expressible in JSON."""
+    from safetensors.torch import save
+
+    header = json.dumps({"format": kind, "version": version, "settings": settings})
+    plain = {name: values.detach().cpu().contiguous() for name, values in tensors.items()}
+    with atomic_file(path) as file:
+        file.write(save(plain, {_KEY: header}))
+
+
+def load_tensors(
+    path: str | os.PathLike[str], kind: str, version: int
+) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """Read the tensors and settings of a file of this ``kind``, up to this ``version``."""
+    from safetensors import SafetensorError, safe_open
+
+    try:
+        with safe_open(os.fspath(path), "pt") as file:
+            header = json.loads((file.metadata() or {}).get(_KEY, "{}"))
+            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+    except (SafetensorError, json.JSONDecodeError) as error:
+        raise ValueError(f"{path} is damaged or is no safetensors file ({error}).") from error
+    if header.get("format") != kind:
+        raise ValueError(f"{path} holds {header.get('format', 'unknown tensors')}, not {kind}.")
+    if header["version"] > version:
+        raise ValueError(
+            f"{path} has format version {header['version']}, but this release reads up to "
+            f"{version}. Upgrade dms-torch."
+        )
+    return tensors, header["settings"]

@@ -1,0 +1,29 @@
+"""Running a local operation on a large image tile by tile, with no seams."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from itertools import product
+
+from torch import Tensor
+
+
+def in_tiles(
+    function: Callable[[Tensor], Sequence[Tensor]], images: Tensor, tile: int, margin: int
+) -> Sequence[Tensor]:
+    """Equal ``function(images)`` if no output pixel depends on an input over ``margin`` away.
+
+    Each output's last two axes must be those of the images.
+    """
+    height, width = images.shape[-2:]
+    if height * width <= (tile + 2 * margin) ** 2:
+        return function(images)
+    outputs: list[Tensor] = []
+    for top, left in product(range(0, height, tile), range(0, width, tile)):
+        y, x = max(0, top - margin), max(0, left - margin)
+        parts = function(images[..., y : top + tile + margin, x : left + tile + margin])
+        outputs = outputs or [part.new_empty(*part.shape[:-2], height, width) for part in parts]
+        for output, part in zip(outputs, parts, strict=True):
+            inner = part[..., top - y : top - y + tile, left - x : left - x + tile]
+            output[..., top : top + tile, left : left + tile] = inner
+    return outputs
