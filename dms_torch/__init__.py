@@ -14,11 +14,11 @@ _HOMES = {
     "data.files": ("read_image", "write_image"),
     "data.phantoms": ("ellipses", "losange"),
     "data.picture": ("ImageFileError", "ImageFileWarning", "Picture"),
-    "denoiser": ("Denoiser",),
+    "learning.denoiser": ("Denoiser",),
     "learning.layer": ("DMSLayer",),
     "learning.unrolled": ("UnrolledDMS",),
     "model.penalties": ("EdgePenalty", "L1Penalty", "QuadraticPenalty"),
-    "pipeline": ("denoise",),
+    "pipeline.denoising": ("denoise",),
     "solver.modules": ("SLPAM", "DifferentiatedSLPAM"),
     "tuning.grid": ("grid_search",),
     "tuning.noise": ("estimate_sigma",),
@@ -37,13 +37,13 @@ if TYPE_CHECKING:
     from dms_torch.data.picture import ImageFileError as ImageFileError
     from dms_torch.data.picture import ImageFileWarning as ImageFileWarning
     from dms_torch.data.picture import Picture as Picture
-    from dms_torch.denoiser import Denoiser as Denoiser
+    from dms_torch.learning.denoiser import Denoiser as Denoiser
     from dms_torch.learning.layer import DMSLayer as DMSLayer
     from dms_torch.learning.unrolled import UnrolledDMS as UnrolledDMS
     from dms_torch.model.penalties import EdgePenalty as EdgePenalty
     from dms_torch.model.penalties import L1Penalty as L1Penalty
     from dms_torch.model.penalties import QuadraticPenalty as QuadraticPenalty
-    from dms_torch.pipeline import denoise as denoise
+    from dms_torch.pipeline.denoising import denoise as denoise
     from dms_torch.solver.modules import SLPAM as SLPAM
     from dms_torch.solver.modules import DifferentiatedSLPAM as DifferentiatedSLPAM
     from dms_torch.tuning.grid import grid_search as grid_search

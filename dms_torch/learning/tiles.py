@@ -7,6 +7,8 @@ from itertools import product
 
 from torch import Tensor
 
+from dms_torch.progress import progress_bar
+
 
 def in_tiles(
     function: Callable[[Tensor], Sequence[Tensor]], images: Tensor, tile: int, margin: int
@@ -19,7 +21,8 @@ def in_tiles(
     if height * width <= (tile + 2 * margin) ** 2:
         return function(images)
     outputs: list[Tensor] = []
-    for top, left in product(range(0, height, tile), range(0, width, tile)):
+    corners = list(product(range(0, height, tile), range(0, width, tile)))
+    for top, left in progress_bar(corners, desc="Denoising", unit=" tiles"):
         y, x = max(0, top - margin), max(0, left - margin)
         parts = function(images[..., y : top + tile + margin, x : left + tile + margin])
         outputs = outputs or [part.new_empty(*part.shape[:-2], height, width) for part in parts]

@@ -140,7 +140,7 @@ class UnrolledDMS(nn.Module):
         if checks.is_free_to_read(noisy):
             checks.check_finite(noisy)
         work = noisy.to(checks.work_dtype(noisy))
-        level = _noise_level(work, sigma)
+        level = noise_level(work, sigma)
         unroll = self._unroll_differences if self.head is None else self._unroll_filters
         tile = -(-self.tile // _ALIGNMENT) * _ALIGNMENT
         outputs = in_tiles(lambda part: unroll(part, level, with_edges), work, tile, self._reach())
@@ -179,12 +179,12 @@ class UnrolledDMS(nn.Module):
         return [image, edges, logits.to(image.dtype).sigmoid()]
 
 
-def _noise_level(noisy: Tensor, sigma: Numbers | None) -> Tensor:
+def noise_level(noisy: Tensor, sigma: Numbers | None) -> Tensor:
     """σ as ``(B, 1, 1, 1)``. A noise-free image gets one too small to change it."""
     if sigma is None:
-        level = estimate_sigma(noisy)
-        floor = 1e-9 * noisy.detach().abs().amax((1, 2, 3)) + 1e-30
+        level = estimate_sigma(noisy).to(checks.work_dtype(noisy))
+        floor = 1e-9 * noisy.detach().abs().amax((1, 2, 3)).to(level.dtype) + 1e-30
         level = torch.where(level > 0, level, floor)
     else:
         level = checks.per_image(checks.as_positive(sigma, "sigma"), noisy, "sigma")
-    return level.to(noisy.dtype).reshape(-1, 1, 1, 1)
+    return level.to(checks.work_dtype(noisy)).reshape(-1, 1, 1, 1)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from dms_torch.model.energy import Problem
+from dms_torch.progress import progress_bar
 from dms_torch.solver.iteration import State
 from dms_torch.solver.kernels import sweeps
 from dms_torch.solver.kernels.rows import Layout
@@ -116,6 +117,7 @@ class _Batch:
         energies = [self.parameters[index][1] * 2 * self.groups * math.prod(self.shape[1:])]
         source, target, spare = result[:0], result, np.empty_like(result)
         done, converged = 0, False
+        bar = progress_bar(desc="Solving", unit=" iterations")
         while done < limit and not converged:
             depth = min(limit - done, _likely_remaining(energies, self.tol))
             with_energy = self.tol > 0 or done + depth == limit
@@ -128,6 +130,8 @@ class _Batch:
             energies += new[:depth].tolist()
             done += depth
             source, target, spare = target, spare, target
+            bar.update(depth)
+        bar.close()
         if source is not result:
             result[:] = source
         return energies[-1], done, converged

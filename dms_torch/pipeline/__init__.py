@@ -1,0 +1,1 @@
+"""``denoise``: from any array to a tuned solution, in the array's own layout and units."""

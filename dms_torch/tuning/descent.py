@@ -1,0 +1,64 @@
+"""Two ways down a surface of two variables: L-BFGS on its gradient, and steps on its values."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+
+Point = tuple[float, float]
+
+_MOST_MOVES = 16
+_WALL = 1e10
+"""Stands in for a loss that is not finite, from which a line search would not come back."""
+
+
+class _LBFGS(torch.optim.LBFGS):
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        # The inherited method imports torch's compiler, which takes longer than a whole search.
+        self.param_groups.append({**self.defaults, **param_group})
+
+
+def quasi_newton(
+    function: Callable[[float, float], tuple[float, Sequence[float]]],
+    start: Point,
+    bounds: tuple[Point, Point],
+    **settings: Any,
+) -> None:
+    """Run ``torch.optim.LBFGS`` on ``function``, which returns a loss and its gradient.
+
+    It is only ever called with its variables clamped between the lower and the upper ``bounds``.
+    """
+    point, low, high = (
+        torch.tensor(x, dtype=torch.float64, device="cpu") for x in (start, *bounds)
+    )
+
+    def closure() -> float:
+        clamped = point.clamp(low, high)
+        loss, gradient = function(*clamped.tolist())
+        if not all(map(math.isfinite, (loss, *gradient))):
+            loss, gradient = _WALL, (0.0, 0.0)
+        point.grad = point.new_tensor(gradient) * (clamped == point)
+        return loss
+
+    _LBFGS([point], line_search_fn="strong_wolfe", **settings).step(closure)
+
+
+def pattern_search(
+    function: Callable[[float, float], float], start: Point, patterns: Sequence[Sequence[Point]]
+) -> None:
+    """For each pattern in turn, take its moves, forwards or backwards, for as long as one helps."""
+    here, lowest = start, function(*start)
+    for pattern in patterns:
+        moves = [*pattern, *((-x, -y) for x, y in pattern)]
+        for _ in range(_MOST_MOVES):
+            for move in moves:
+                there = here[0] + move[0], here[1] + move[1]
+                if (value := function(*there)) < lowest:
+                    here, lowest = there, value
+                    moves.insert(0, moves.pop(moves.index(move)))
+                    break
+            else:
+                break

@@ -1,0 +1,162 @@
+"""Estimating the noise level from the noisy image alone."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from bisect import bisect
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dms_torch import checks
+from dms_torch.tuning.patches import sample_patches
+from dms_torch.tuning.support import find_silence
+
+STRENGTH_MARGIN = 2.0
+"""A patch is weak if its gradient energy is within this many deviations of pure noise's."""
+NOISE_SHARE = 0.2
+"""The share of the covariance's eigenvalues, from the smallest, that is taken for noise alone."""
+PATCHES_PER_VALUE = 8
+"""The fewest patches for each value in a patch that make a usable covariance."""
+_GROUPS = 40
+_GAUSSIAN_MEDIAN = 0.6745
+_ROUNDING = 0.32
+"""Rounding alone leaves a deviation of 0.29 steps. Up to this, an image counts as noise-free."""
+
+
+class _Level(NamedTuple):
+    sigma: float
+    tilt: float = 1.0
+    """The middle of the weak patches' spectrum over its floor, as deviations: 1 for white noise."""
+
+
+def estimate_sigma(noisy: Tensor, method: str = "patches") -> Tensor:
+    """The standard deviation of each image's noise, ``(B,)``, in its units. 0 means noise-free.
+
+    ``"patches"`` keeps the 7×7 patches whose gradients the noise alone explains, and reads the
+    noise from the floor of their covariance's spectrum (after Liu, Tanaka and Okutomi, 2013). It
+    leaves out saturated and masked regions. ``"wavelet"`` is the paper's: the median absolute value
+    of the finest Haar details, over 0.6745. Texture inflates it.
+
+    Warns:
+        NoiseWarning: with ``"patches"``, the noise is plainly not white.
+
+    >>> noisy = torch.linspace(0, 1, 200) + 0.05 * torch.randn(1, 1, 200, 200)
+    >>> estimate_sigma(noisy).round(decimals=2)
+    tensor([0.0500])
+    """
+    checks.check_batch(noisy)
+    checks.check_choice(method, "method", ("patches", "wavelet"))
+    checks.check_finite(noisy)
+    estimate = _from_patches if method == "patches" else _from_wavelets
+    with torch.autocast(noisy.device.type, enabled=False):
+        levels = [estimate(image) for image in noisy.detach()]
+    return noisy.new_tensor(levels)
+
+
+def _from_wavelets(image: Tensor) -> float:
+    import pywt
+
+    axes = [axis for axis in (1, 2) if image.shape[axis] > 1]
+    if not axes:
+        return 0.0
+    # An odd last row or column would be paired with itself, and count as free of noise.
+    height, width = (max(1, size - size % 2) for size in image.shape[1:])
+    bands = pywt.dwtn(image[:, :height, :width].cpu().double().numpy(), "haar", axes=axes)
+    details = [band for name, band in bands.items() if "d" in name]
+    return float(np.median(np.abs(details))) / _GAUSSIAN_MEDIAN
+
+
+def _from_patches(image: Tensor) -> float:
+    level = _level(image)
+    if level.tilt > 1.5:
+        # Correlated noise hides from the floor of the spectrum, but not from distant pixels.
+        coarse = _level(image[:, ::3, ::3]).sigma
+        if coarse > 2.5 * level.sigma:
+            warnings.warn(
+                f"The noise is not white: its level is {coarse / level.sigma:.1f} times higher "
+                "over three pixels than between neighbours, as after upscaling or heavy "
+                "compression. The estimate is too low, so little will be removed. Start from the "
+                "original image, shrink this one, or give sigma.",
+                checks.NoiseWarning,
+                stacklevel=4,
+            )
+    return level.sigma
+
+
+def _level(image: Tensor) -> _Level:
+    patches = sample_patches(image, find_silence(image), PATCHES_PER_VALUE)
+    low, high = map(float, torch.aminmax(patches)) if patches.numel() > 1 else (0, 0)
+    if low == high:
+        return _Level(0.0)
+    # A power of two scales exactly, and keeps the squares of tiny or huge units in range.
+    unit = 2.0 ** math.frexp(high / 2 - low / 2)[1]
+    patches = patches.to(checks.work_dtype(image))
+    patches = (patches - patches[:, :1, :1]).div_(unit)
+    steps = patches[:: 1 + len(patches) // 1000].flatten(1).diff().abs_()
+    if len(patches) < PATCHES_PER_VALUE * patches[0].numel():
+        level = _Level(float(steps.median()) / (math.sqrt(2) * _GAUSSIAN_MEDIAN))
+    else:
+        level = _weak_texture_level(patches)
+    resolution = torch.finfo(image.dtype).eps * max(-low, high) / unit
+    step = float(torch.where(steps > 0, steps, steps.max()).min())
+    if level.sigma <= _ROUNDING * max(step, resolution, 2e-6):
+        return _Level(0.0)
+    # The last bits of the sums may depend on the thread count.
+    return level._replace(sigma=unit * float(np.float32(level.sigma)))
+
+
+def _weak_texture_level(patches: Tensor) -> _Level:
+    """Alternate between the noise level and the patches that it explains."""
+    count, size = len(patches), patches[0].numel()
+    form, vectors = _gradient_form(patches), patches.flatten(1)
+    limit = float(form.trace() + STRENGTH_MARGIN * (2 * form.square().sum()).sqrt())
+    strengths, order = (vectors @ form).mul_(vectors).sum(1).sort(stable=True)
+
+    # With running sums over groups of patches, from the weakest up, each round costs little.
+    group = max(1, count // _GROUPS)
+    groups = order[: count - count % group].split(group)
+    wide = checks.sum_dtype(patches)
+    members = (vectors.index_select(0, indices).to(wide) for indices in groups)
+    grams = torch.stack([each.T @ each for each in members]).cumsum_(0)
+    ends = strengths[group // 2 :: group].tolist()
+    centring = torch.eye(size, dtype=wide, device=patches.device) - 1 / size
+
+    kept, fewest = len(groups), max(2, math.ceil(PATCHES_PER_VALUE * size / group))
+    while True:
+        level = _spectrum_floor(centring @ grams[kept - 1] @ centring, kept * group)
+        weak = max(fewest, bisect(ends, limit * level.sigma**2))
+        if weak >= kept:
+            return level
+        kept = weak
+
+
+def _gradient_form(patches: Tensor) -> Tensor:
+    """The matrix ``A`` for which ``pᵀAp`` sums the squared differences across a patch."""
+    rows, columns = patches.shape[1:]
+    basis = torch.eye(rows * columns, dtype=patches.dtype, device=patches.device)
+    basis = basis.view(-1, rows, columns)
+    gap = 2 if max(rows, columns) > 4 else 1
+    down, right = basis[:, gap:] - basis[:, :-gap], basis[..., gap:] - basis[..., :-gap]
+    operator = torch.cat([down.flatten(1), right.flatten(1)], dim=1)
+    return operator @ operator.T
+
+
+def _spectrum_floor(gram: Tensor, count: int) -> _Level:
+    # The smallest eigenvalue is that of the patches' mean, which is taken out.
+    spectrum = np.array(torch.linalg.eigvalsh(gram / count).tolist()[1:]).clip(min=0)
+    white = spectrum / _white_spectrum(len(spectrum), count)
+    floor = white[: math.ceil(NOISE_SHARE * len(white))].mean()
+    return _Level(math.sqrt(floor), math.sqrt(np.median(white) / floor) if floor else 1.0)
+
+
+def _white_spectrum(size: int, count: int) -> np.ndarray:
+    """The sorted eigenvalues to expect from ``count`` samples of unit noise (Marchenko–Pastur)."""
+    ratio = size / count
+    angles = np.linspace(0, np.pi, 200)
+    values = 1 + ratio - 2 * math.sqrt(ratio) * np.cos(angles)
+    mass = np.cumsum(np.sin(angles) ** 2 / values)
+    return np.interp((np.arange(size) + 0.5) / size, mass / mass[-1], values)

@@ -1,0 +1,114 @@
+"""SURE as a function of (β, λ) for one image, with a record of every evaluation."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+
+from dms_torch.solver.loop import Stopping
+from dms_torch.solver.modules import SolverOptions
+from dms_torch.tuning.risk import Trials, estimate
+from dms_torch.tuning.sample import Sample
+
+
+class Evaluation(NamedTuple):
+    """One point of a search. ``sugar`` is ``None`` where only SURE was computed."""
+
+    beta: float
+    lam: float
+    sure: float
+    sugar: tuple[float, float] | None = None
+
+    def rescaled(self, lam_unit: float, risk_unit: float) -> Evaluation:
+        """The same point with λ and the risk multiplied by these."""
+        sugar = self.sugar and (self.sugar[0] * risk_unit, self.sugar[1] * risk_unit / lam_unit)
+        return Evaluation(self.beta, self.lam * lam_unit, self.sure * risk_unit, sugar)
+
+
+class Settings(NamedTuple):
+    """What ``SugarOptimizer`` was asked for. ``None`` leaves the choice to the search."""
+
+    probes: int | None
+    steps: int | None
+    seed: int
+    options: SolverOptions
+
+
+class Found(NamedTuple):
+    """The chosen point, every evaluation, and the number of pixel values that SURE sums over."""
+
+    best: Evaluation
+    history: list[Evaluation]
+    size: int
+
+
+class Query(NamedTuple):
+    """A request for SURE. With no count of ``iterations``, the solver's own rule stops it."""
+
+    trials: Trials
+    beta: float
+    lam: float
+    iterations: int | None
+    sugar: bool
+
+
+Ask = Callable[[Query], list[float]]
+
+
+class Objective:
+    """Evaluates on a sample, and scales the sums up to the ``size`` values that it stands for."""
+
+    def __init__(
+        self,
+        ask: Ask,
+        sample: Sample,
+        size: int,
+        iterations: Callable[[float, float], int] | None = None,
+    ) -> None:
+        self.ask, self.trials, self.iterations = ask, sample.trials, iterations
+        self.scale = size / sample.size
+        self.history: list[Evaluation] = []
+
+    def __call__(self, beta: float, lam: float, sugar: bool = True) -> Evaluation:
+        for known in self.history:
+            if known[:2] == (beta, lam) and (known.sugar or not sugar):
+                return known
+        count = self.iterations(beta, lam) if self.iterations else None
+        sums = [self.scale * x for x in self.ask(Query(self.trials, beta, lam, count, sugar))]
+        self.history.append(Evaluation(beta, lam, sums[0], (sums[1], sums[2]) if sugar else None))
+        return self.history[-1]
+
+    @property
+    def best(self) -> Evaluation:
+        """The lowest SURE so far. A line search need not end on it."""
+        return min(self.history, key=lambda x: x.sure if math.isfinite(x.sure) else math.inf)
+
+
+def answer_all(queries: list[Query], options: SolverOptions) -> list[list[float]]:
+    """Solve the queries of like shape together, and read each batch back once."""
+    groups: dict[Any, list[int]] = defaultdict(list)
+    for index, query in enumerate(queries):
+        groups[query.trials.inputs.shape[1:], query.sugar, query.iterations is None].append(index)
+    answers: list[list[float]] = [[] for _ in queries]
+    for indices in groups.values():
+        rows = iter(_estimate_together([queries[i] for i in indices], options))
+        for index in indices:
+            parts = [next(rows) for _ in queries[index].trials.gain]
+            answers[index] = [sum(column) for column in zip(*parts, strict=True)]
+    return answers
+
+
+def _estimate_together(queries: list[Query], options: SolverOptions) -> list[list[float]]:
+    trials = queries[0].trials
+    if len(queries) > 1:
+        trials = Trials(*map(torch.cat, zip(*(query.trials for query in queries), strict=True)))
+    owners = [query for query in queries for _ in range(len(query.trials.gain))]
+    beta, lam = trials.gain.new_tensor([(query.beta, query.lam) for query in owners]).unbind(1)
+    stopping = Stopping(options.tol, options.max_iter)
+    if counts := [query.iterations for query in owners if query.iterations]:
+        stopping = Stopping(0, max(counts), torch.tensor(counts, device=beta.device))
+    return estimate(trials, beta, lam, stopping, options, queries[0].sugar).tolist()

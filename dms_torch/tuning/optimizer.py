@@ -1,0 +1,125 @@
+"""Tuning β and λ by Stein's risk estimate."""
+
+from __future__ import annotations
+
+import warnings
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from dms_torch import checks
+from dms_torch.progress import progress_bar, showing_progress
+from dms_torch.solver.modules import Numbers, SolverOptions
+from dms_torch.tuning.lockstep import in_lockstep
+from dms_torch.tuning.objective import Evaluation, Found, Query, Settings, answer_all
+from dms_torch.tuning.paper_search import paper_search
+from dms_torch.tuning.default_search import default_search
+
+PRESETS = {"default": default_search, "paper": paper_search}
+IMAGES_AT_ONCE = 32
+
+
+class Tuning(NamedTuple):
+    """The best point found for each image.
+
+    Attributes:
+        beta, lam: ``(B,)``.
+        risk: SURE there, ``(B,)``: an estimate of ``‖û − ū‖²`` over the pixels that have noise.
+        history: for each image, a list of its evaluations ``(beta, lam, sure, sugar)``, in order.
+    """
+
+    beta: Tensor
+    lam: Tensor
+    risk: Tensor
+    history: list[list[Evaluation]]
+
+
+class SugarOptimizer:
+    """Minimise SURE over (β, λ) with ``torch.optim.LBFGS``, driven by SUGAR.
+
+    Each image is tuned on its own, for ``SLPAM(beta, lam, **solver_options)``.
+
+    Args:
+        preset: ``"paper"`` is the paper's search. ``"default"`` works in logarithms from a better
+            start, samples a large image, and finishes on SURE alone where SUGAR is too rough.
+        probes: how many to average. By default 5 for the paper, else as many as the size needs.
+        steps: the most L-BFGS iterations. By default 20 for the paper, else 3.
+        seed: of the probes. The global random state is not touched.
+        progress: count the evaluations on a terminal.
+        solver_options: keyword arguments of ``SLPAM``.
+
+    >>> noisy = ellipses(64).image[None] + 0.05 * torch.randn(1, 1, 64, 64)
+    >>> tuning = SugarOptimizer().tune(noisy, sigma=0.05)
+    >>> bool(tuning.risk < 0.2 * 0.05**2 * noisy.numel())
+    True
+    """
+
+    def __init__(
+        self,
+        preset: str = "default",
+        *,
+        probes: int | None = None,
+        steps: int | None = None,
+        seed: int = 0,
+        progress: bool = False,
+        **solver_options: Any,
+    ) -> None:
+        checks.check_choice(preset, "preset", PRESETS)
+        self.preset, self.progress = preset, progress
+        self.settings = Settings(
+            None if probes is None else checks.check_count(probes, "probes"),
+            None if steps is None else checks.check_count(steps, "steps"),
+            checks.check_count(seed, "seed", minimum=0),
+            SolverOptions(**solver_options),
+        )
+
+    def tune(self, noisy: Tensor, sigma: Numbers) -> Tuning:
+        """Tune for a ``(B, C, H, W)`` batch with intensities in about [0, 1].
+
+        Warns:
+            NoiseWarning: SURE is clearly negative, which means that ``sigma`` is too large.
+        """
+        checks.check_batch(noisy)
+        checks.check_finite(noisy)
+        levels = checks.per_image(checks.as_positive(sigma, "sigma"), noisy, "sigma")
+        checks.check_positive(levels, "sigma")
+        work = noisy.detach().to(checks.work_dtype(noisy))
+        searches = [
+            partial(PRESETS[self.preset], image, level, self.settings)
+            for image, level in zip(work, levels.tolist(), strict=True)
+        ]
+        found: list[Found] = []
+        with (
+            showing_progress(self.progress),
+            progress_bar(desc="Tuning", unit=" evaluations") as bar,
+        ):
+
+            def answer(queries: list[Query]) -> list[list[float]]:
+                bar.update(len(queries))
+                return answer_all(queries, self.settings.options)
+
+            for first in range(0, len(searches), IMAGES_AT_ONCE):
+                found += in_lockstep(searches[first : first + IMAGES_AT_ONCE], answer)
+        for each, level in zip(found, levels.tolist(), strict=True):
+            _check_risk(each, level)
+        beta, lam, risk = work.new_tensor([each.best[:3] for each in found]).unbind(1)
+        return Tuning(beta, lam, risk, [each.history for each in found])
+
+
+def _check_risk(found: Found, sigma: float) -> None:
+    relative = found.best.sure / (found.size * sigma**2)
+    if not abs(relative) < torch.inf:
+        raise ValueError(
+            "The iteration overflowed at every point tried. Scale noisy and sigma so that the "
+            "image lies in [0, 1], or call denoise(), which takes any units."
+        )
+    # Even with the right σ, SURE/σ²N scatters by √(2/N), and by twice σ's own error.
+    if relative < -0.1 - 4 * (2 / min(found.size, 50_000)) ** 0.5:
+        warnings.warn(
+            f"The estimated risk is negative ({relative:.2f} σ² a pixel), so sigma is too large and "
+            "the result will be too smooth. Check its units, or leave it out to have it estimated.",
+            checks.NoiseWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,81 @@
+"""The pixels and probes on which the default search measures the risk of one image.
+
+SURE is a sum over pixels, so a spread of crops stands for a large image, and needs few probes.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from dms_torch.checks import sum_dtype
+from dms_torch.tuning.risk import Trials, make_trials, probe_generator
+
+
+class Effort(NamedTuple):
+    """How closely to measure.
+
+    Attributes:
+        values: the most pixel values to look at.
+        probed: pixel values times probes to aim for.
+        crop: the most rows and columns in a crop.
+        step: ``ε/σ``.
+        settling: iterations for each unit of ``2β + 1``.
+    """
+
+    values: int
+    probed: int
+    crop: tuple[int, int]
+    step: float
+    settling: int
+
+
+MOST_PROBES = 12
+
+
+class Sample(NamedTuple):
+    """``trials``, and the number of pixel values that count in them."""
+
+    trials: Trials
+    size: int
+
+
+def draw_sample(
+    image: Tensor, live: Tensor | None, sigma: float, effort: Effort, probes: int | None, seed: int
+) -> Sample:
+    """Sample ``image`` ``(C, H, W)``. Only the pixels marked ``live`` count (``None``: all)."""
+    parts, weights = image[None], None if live is None else live[None]
+    if image.numel() > effort.values:
+        parts, weights = _crops(image, live, effort)
+    size = parts.numel() if weights is None else int(torch.count_nonzero(weights))
+    probes = probes or min(MOST_PROBES, math.ceil(effort.probed / parts.numel() - 0.3))
+    shape = len(parts), max(1, probes), *parts.shape[1:]
+    # Signs estimate a trace with less variance than Gaussian probes do.
+    generator = probe_generator(seed, image.device)
+    signs = torch.randint(2, shape, generator=generator, device=image.device, dtype=torch.int8)
+    level = torch.full((len(parts),), sigma, dtype=sum_dtype(image), device=image.device)
+    return Sample(make_trials(parts, level, 2 * signs - 1, effort.step * level, weights), size)
+
+
+def _crops(image: Tensor, live: Tensor | None, effort: Effort) -> tuple[Tensor, Tensor | None]:
+    """Rank the tiles from calm to busy and take them evenly, so that each kind has its share."""
+    channels, height, width = image.shape
+    rows = height // math.ceil(height / effort.crop[0])
+    columns = width // math.ceil(width / (math.prod(effort.crop) // rows))
+
+    def tiles(values: Tensor) -> Tensor:
+        return values.unfold(1, rows, rows).unfold(2, columns, columns).movedim(0, 2)
+
+    thinned = tiles(image)[..., :: min(rows, 2 if image.numel() < 2**20 else 8), :]
+    activity = (thinned.diff() if columns > 1 else thinned.diff(dim=-2)).abs_().sum((2, 3, 4))
+    order = activity.flatten().argsort(stable=True)
+    if live is not None:
+        counts = tiles(live).sum(-1, dtype=torch.int16).sum((2, 3)).flatten()
+        order = order[counts[order] * 4 >= counts.max()]
+    wanted = min(len(order), max(4, effort.values // (channels * rows * columns)))
+    chosen = order[(2 * torch.arange(wanted, device=order.device) + 1) * len(order) // (2 * wanted)]
+    where = chosen // activity.shape[1], chosen % activity.shape[1]
+    return tiles(image)[where], None if live is None else tiles(live)[where]

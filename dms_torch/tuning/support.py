@@ -1,0 +1,71 @@
+"""Finding the part of an image that has noise. Saturated and masked regions have none."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+FLAT_SIDE = 4
+"""Noise does not leave a square of this side exactly constant."""
+CLIPPED_SHARE = 1e-3
+"""An extreme value that this share of the pixels have is the end of the sensor's range."""
+
+
+class Silence(NamedTuple):
+    """Boolean masks like the image ``(C, H, W)``, or ``None`` where nothing would be marked."""
+
+    flat: Tensor | None
+    clipped: Tensor | None
+
+
+def find_silence(image: Tensor) -> Silence:
+    """Mark the pixels in constant regions, and those stuck at the lowest or the highest value."""
+    clipped = None
+    for extreme in torch.aminmax(image):
+        stuck = image == extreme
+        if torch.count_nonzero(stuck) > max(8, CLIPPED_SHARE * image.numel()):
+            clipped = stuck if clipped is None else clipped | stuck
+    return Silence(_find_flat(image), clipped)
+
+
+def _find_flat(image: Tensor) -> Tensor | None:
+    side = FLAT_SIDE + 2 * (min(image.shape[1:]) == 1)
+    rows, columns = (min(side, size) for size in image.shape[1:])
+    corners = torch.ones_like(image[:, rows - 1 :, columns - 1 :], dtype=torch.bool)
+    if columns > 1:
+        corners &= all_in_window(image[..., 1:] == image[..., :-1], rows, columns - 1)
+    if rows > 1 and torch.count_nonzero(corners):
+        corners &= all_in_window(image[:, 1:] == image[:, :-1], rows - 1, columns)
+    if not torch.count_nonzero(corners):
+        return None
+    return ~all_in_window(~pad(corners, (columns - 1,) * 2 + (rows - 1,) * 2), rows, columns)
+
+
+def all_in_window(mask: Tensor, rows: int, columns: int) -> Tensor:
+    """Whether each window that fits is true throughout, by its top left corner."""
+    for axis, size in ((-2, rows), (-1, columns)):
+        covered = 1
+        while covered < size:
+            shift = min(covered, size - covered)
+            length = mask.shape[axis] - shift
+            mask = mask.narrow(axis, 0, length) & mask.narrow(axis, shift, length)
+            covered += shift
+    return mask
+
+
+def noisy_part(image: Tensor) -> Tensor | None:
+    """Mark the pixels whose noise is whole, or return ``None`` for all of them.
+
+    Clipping keeps the pixels whose noise has one sign, so their neighbours are left out too.
+    """
+    flat, clipped = find_silence(image)
+    lively = None if flat is None or flat.all() else ~flat
+    if clipped is None:
+        return lively
+    whole = all_in_window(~pad(clipped, (1, 1, 1, 1)), 3, 3)
+    whole = whole if lively is None else whole & lively
+    available = image.numel() if lively is None else torch.count_nonzero(lively)
+    return whole if torch.count_nonzero(whole) > available / 10 else lively
