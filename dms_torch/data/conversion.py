@@ -37,27 +37,32 @@ def quantise(values: np.ndarray, dtype: np.dtype, peak: int | None = None) -> np
     return np.clip(np.rint(values.astype(exact, copy=False)), low, ceiling).astype(dtype)
 
 
-def fit(picture: Picture, capacity: Capacity, report: Callable[[str], None]) -> Picture:
-    """Convert what the format cannot hold, calling ``report`` for each loss, or refuse."""
+def check_shape(picture: Picture, capacity: Capacity) -> None:
+    """Refuse frames or channels that the format has no place for."""
     name, holds = capacity.name, capacity.holds
     frames, channels = picture.pixels.shape[:2]
     if frames > 1 and "frames" not in holds:
         raise ImageFileError(f"{name} holds one frame, not {frames}. Write a .tif or a .npy")
     if capacity.channels and channels not in capacity.channels and not picture.cmyk:
         raise ImageFileError(f"{name} cannot hold {channels} channels. Write a .tif or a .npy")
+
+
+def fit(picture: Picture, capacity: Capacity, report: Callable[[str], None]) -> Picture:
+    """Convert what the format cannot hold, calling ``report`` for each loss, or refuse."""
+    name, holds = capacity.name, capacity.holds
+    check_shape(picture, capacity)
     if picture.alpha is not None and "alpha" not in holds:
         report(f"{name} holds no alpha channel, so that is left out")
         picture = replace(picture, alpha=None)
     if picture.cmyk and "cmyk" not in holds:
         report(f"{name} holds no CMYK, so the colours are converted to 8-bit RGB")
-        picture = _to_rgb(_to_depth(picture, np.dtype("uint8"), name))
+        picture = to_rgb(to_depth(picture, np.dtype("uint8"), name))
     if capacity.dtypes and (dtype := picture.pixels.dtype).name not in capacity.dtypes:
         target = np.dtype("uint8" if dtype.kind == "b" else capacity.dtypes[-1])
         if dtype.kind != "b":
-            report(
-                f"{name} cannot hold {dtype} values, so they are reduced to {8 * target.itemsize} bits"
-            )
-        picture = _to_depth(picture, target, name)
+            bits = 8 * target.itemsize
+            report(f"{name} cannot hold {dtype} values, so they are reduced to {bits} bits")
+        picture = to_depth(picture, target, name)
     if picture.icc_profile and "profile" not in holds:
         report(f"{name} holds no colour profile, so that is left out")
     return picture
@@ -69,7 +74,8 @@ def white_of(picture: Picture) -> float:
     return picture.peak or (np.iinfo(dtype).max if dtype.kind in "iu" else 1)
 
 
-def _to_depth(picture: Picture, dtype: np.dtype, name: str) -> Picture:
+def to_depth(picture: Picture, dtype: np.dtype, name: str) -> Picture:
+    """Convert to an unsigned ``dtype``, with white staying white. ``name`` is for the error."""
     pixels = picture.pixels
     low, high = pixels.min(), pixels.max()
     scale = np.iinfo(dtype).max / white_of(picture)
@@ -90,7 +96,8 @@ def _to_depth(picture: Picture, dtype: np.dtype, name: str) -> Picture:
     return replace(picture, pixels=convert(pixels), alpha=alpha, peak=None)
 
 
-def _to_rgb(picture: Picture) -> Picture:
+def to_rgb(picture: Picture) -> Picture:
+    """Convert one frame of 8-bit CMYK, through its colour profile if it has one."""
     from PIL import ImageCms
 
     from dms_torch.data.formats.pillow import as_pillow

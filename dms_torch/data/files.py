@@ -12,7 +12,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from dms_torch.data.atomic import atomic_file
-from dms_torch.data.conversion import Capacity, fit, quantise
+from dms_torch.data.conversion import Capacity, check_shape, fit, quantise
 from dms_torch.data.formats import netpbm, npy
 from dms_torch.data.picture import ImageFileError, ImageFileWarning, Picture
 
@@ -93,6 +93,15 @@ def check_suffix(path: Path) -> None:
     """Refuse a name that does not say which format to write."""
     if path.suffix.lower() not in _WRITERS:
         raise ImageFileError(f"Cannot write {path}: its name must end in {', '.join(SUFFIXES)}.")
+
+
+def check_writable(path: Path, picture: Picture) -> None:
+    """Refuse, before any work is spent on it, a picture whose shape the format cannot hold."""
+    check_suffix(path)
+    try:
+        check_shape(picture, _WRITERS[path.suffix.lower()][0])
+    except ImageFileError as error:
+        raise ImageFileError(f"Cannot write {path}: {error}.") from None
 
 
 def write_image(path: str | os.PathLike[str], image: Any, like: Picture | None = None) -> None:

@@ -32,7 +32,7 @@ class BoundaryHead(nn.Module):
         nn.init.constant_(self.read.bias, -3.0)  # type: ignore[arg-type]
 
     def forward(self, image: Tensor, keep: Tensor) -> Tensor:
-        """Logits ``(B, 1, H, W)``, from the denoised image in units of σ and the stage's ``1 − e``."""
+        """Logits ``(B, 1, H, W)``, from the denoised image over σ and the last ``1 − e``."""
         features, skips = self.learned(1 - keep), []
         for level, plain in enumerate(self.plain):
             if level:

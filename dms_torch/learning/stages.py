@@ -92,7 +92,7 @@ class FilterStage(nn.Module):
         return FilterState(image + pull - self.step_size * smoothing, image, context, keep)
 
     def _jumps(self, image: Tensor) -> Tensor:
-        """``Du``, in full precision even under autocast: it is a small difference of large values."""
+        """``Du``, in full precision even under autocast: a small difference of large values."""
         device = image.device.type
         filters = self.analysis.to(image.dtype)
         filters = filters.unflatten(1, (-1, 4))

@@ -123,7 +123,7 @@ class UnrolledDMS(nn.Module):
         save_tensors(path, self.state_dict(), *_FORMAT, self.settings)
 
     def forward(self, noisy: Tensor, sigma: Numbers | None = None) -> UnrolledSolution:
-        """Denoise a ``(B, C, H, W)`` batch. ``sigma`` is in its units, and estimated if not given."""
+        """Denoise ``(B, C, H, W)``. ``sigma`` is in its units, and estimated if not given."""
         return UnrolledSolution(*self._run(noisy, sigma, with_edges=True))
 
     def restore(self, noisy: Tensor, sigma: Numbers | None = None) -> Tensor:

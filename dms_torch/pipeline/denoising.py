@@ -24,7 +24,7 @@ class Denoised:
 
     Attributes:
         image: with the input's shape and units, as floats.
-        edges: ``e``, ``(2, E, H, W)``: between a pixel and the one below, then the one to its right.
+        edges: ``e``, ``(2, E, H, W)``: below each pixel, then to its right.
         contours: where ``e > 0.5``, ``(E, H, W)``. ``E`` is 1 with shared edges, else ``C``.
         sigma: the noise level, given or estimated. 0 means that the image came back unchanged.
         solver: a module that denoises more images like this one, without tuning again.

@@ -88,7 +88,7 @@ class TunedSolver(nn.Module):
         )
 
     def _leave(self, batch: Tensor) -> Solution:
-        """The limit of no noise: the image stays, and the edges are those that minimise Ψ for it."""
+        """The limit of no noise: the image stays, and the edges minimise Ψ for it."""
         edges = noise_free_edges(batch, self.shared_edges)
         energy = batch.new_zeros(len(batch), dtype=checks.sum_dtype(batch))
         return Solution(batch.clone(), edges, energy, energy.long(), energy == 0)
@@ -120,7 +120,7 @@ class TunedNetwork(nn.Module):
         return UnrolledSolution(layout.restore(image), *map(layout.unbatch, rest))
 
     def solve(self, batch: Tensor) -> UnrolledSolution:
-        """The same for a checked ``(B, C, H, W)`` batch, one image at a time to bound the memory."""
+        """The same for a checked ``(B, C, H, W)`` batch, image by image to bound the memory."""
         self.networks.to(batch.device)
         levels = checks.per_image(self.sigma, batch, "This solver's sigma")
         pairs = list(zip(batch.split(1), levels.split(1), strict=True))

@@ -16,7 +16,7 @@ from dms_torch.tuning.risk import estimate, paper_trials
 
 
 class Grid(NamedTuple):
-    """The best ``beta``, ``lam`` and ``risk`` ``(B,)``, and all of ``sure`` ``(B, betas, lams)``."""
+    """The best ``beta``, ``lam`` and ``risk`` ``(B,)``, and ``sure`` ``(B, betas, lams)``."""
 
     beta: Tensor
     lam: Tensor

@@ -12,10 +12,10 @@ from torch import Tensor
 from dms_torch import checks
 from dms_torch.progress import progress_bar, showing_progress
 from dms_torch.solver.modules import Numbers, SolverOptions
+from dms_torch.tuning.default_search import default_search
 from dms_torch.tuning.lockstep import in_lockstep
 from dms_torch.tuning.objective import Evaluation, Found, Query, Settings, answer_all
 from dms_torch.tuning.paper_search import paper_search
-from dms_torch.tuning.default_search import default_search
 
 PRESETS = {"default": default_search, "paper": paper_search}
 IMAGES_AT_ONCE = 32
@@ -118,8 +118,8 @@ def _check_risk(found: Found, sigma: float) -> None:
     # Even with the right σ, SURE/σ²N scatters by √(2/N), and by twice σ's own error.
     if relative < -0.1 - 4 * (2 / min(found.size, 50_000)) ** 0.5:
         warnings.warn(
-            f"The estimated risk is negative ({relative:.2f} σ² a pixel), so sigma is too large and "
-            "the result will be too smooth. Check its units, or leave it out to have it estimated.",
+            f"The estimated risk is negative ({relative:.2f} σ² a pixel), so sigma is too large "
+            "and the result will be too smooth. Check its units, or let it be estimated.",
             checks.NoiseWarning,
             stacklevel=3,
         )

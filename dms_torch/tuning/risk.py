@@ -52,9 +52,9 @@ def stein_risk(
 ) -> Risk:
     """``SURE = ‖û − z‖² + (2σ²/ε)⟨û′ − û, δ⟩ − σ²N`` and its gradient, in ``probes + 1`` solves.
 
-    ``û′`` is the solution for ``z + εδ``, with ``δ`` a Gaussian probe and ``ε = 2σ/N^0.3``. One probe
-    is the paper's standard estimate, and the mean over several its averaged one. Every image of
-    the batch gets the same probes. Backpropagating ``sure`` gives SUGAR to ``beta`` and ``lam``;
+    ``û′`` is the solution for ``z + εδ``, with ``δ`` a Gaussian probe and ``ε = 2σ/N^0.3``. One
+    probe is the paper's standard estimate, and the mean over several its averaged one. Every image
+    of the batch gets the same probes. Backpropagating ``sure`` gives SUGAR to ``beta`` and ``lam``;
     ``noisy`` and ``sigma`` are data, and get no gradient.
 
     Args:

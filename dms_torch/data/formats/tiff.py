@@ -77,7 +77,7 @@ def _raising_logged_damage() -> Iterator[None]:
         logger.removeHandler(log)
     for record in log.buffer:
         message = record.getMessage()
-        if record.levelno >= logging.ERROR and "TiffTag" not in message or "missing" in message:
+        if (record.levelno >= logging.ERROR and "TiffTag" not in message) or "missing" in message:
             raise ImageFileError(f"it is truncated or damaged ({message})")
 
 

@@ -6,7 +6,7 @@ iteration is bound by memory, not arithmetic.
 """
 
 # Triton reads annotations as types of its own, so the kernels' arguments have none.
-# ruff: noqa: ANN001, ANN202
+# ruff: noqa: ANN001, ANN201, ANN202
 # mypy: ignore-errors
 
 import contextlib
@@ -193,7 +193,7 @@ def run_triton(problem: Problem, stopping: Stopping, jacobians: bool) -> Run:
     noisy = problem.noisy.contiguous()
     if not noisy.is_cuda and isinstance(iterate, triton.JITFunction):
         raise ValueError(
-            f'The triton back end runs on CUDA, but noisy is on {noisy.device}. Pass backend="auto".'
+            f'The triton back end needs CUDA, but noisy is on {noisy.device}. Pass backend="auto".'
         )
     batch, _, groups, height, width = problem.edges_shape
     beta, lam = problem.beta.flatten(), problem.lam.flatten()

@@ -135,7 +135,7 @@ def edge_row(
 ) -> float:
     """The edge step for the field that ``sharing`` channels share. Returns their part of Ψ.
 
-    ``e⁺ = max(0, (s + ηe − λ/2β) / (s + η))``, with ``s``, ``η`` and ``λ/2β`` all four times larger.
+    ``e⁺ = max(0, (s + ηe − λ/2β) / (s + η))``, with ``s``, ``η`` and ``λ/2β`` four times larger.
     """
     pitch, field = layout.pitch, layout.field_stride
     u = row + (layout.channels + group) * pitch

@@ -1,0 +1,47 @@
+"""The ``dms-torch`` command. Nothing heavy is imported until the arguments have been read."""
+
+from __future__ import annotations
+
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib import import_module
+
+from dms_torch.cli.arguments import parse
+from dms_torch.cli.messages import EXPECTED_ERRORS, complain, describe
+
+_INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status."""
+    args = parse(argv)
+    try:
+        with _terminating_like_ctrl_c():
+            return int(import_module(f"dms_torch.cli.{args.command}").run(args))
+    except KeyboardInterrupt:
+        complain("interrupted. The files written so far are whole.")
+        return _INTERRUPTED
+    except BrokenPipeError:
+        # Whoever read the output has gone. Python would fail once more on flushing it.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except EXPECTED_ERRORS as error:
+        complain(f"error: {describe(error)}")
+        return 1
+
+
+@contextmanager
+def _terminating_like_ctrl_c() -> Iterator[None]:
+    """A scheduler's SIGTERM then also removes the file that was being written."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
