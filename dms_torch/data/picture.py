@@ -48,7 +48,8 @@ class Picture:
     def interleaved(self) -> np.ndarray:
         """``(frames, H, W, samples)`` with alpha last, as files store them."""
         planes = self.pixels if self.alpha is None else np.concatenate([self.pixels, self.alpha], 1)
-        return np.ascontiguousarray(planes.transpose(0, 2, 3, 1))
+        # Encoders also look at the strides of axes of length 1, which a copy puts in order.
+        return planes.transpose(0, 2, 3, 1).copy()
 
     def upright(self, orientation: int) -> Picture:
         """Apply an EXIF or TIFF orientation, from 1 to 8."""

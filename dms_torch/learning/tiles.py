@@ -18,7 +18,7 @@ def in_tiles(
     Each output's last two axes must be those of the images.
     """
     height, width = images.shape[-2:]
-    if height * width <= (tile + 2 * margin) ** 2:
+    if max(height, width) <= tile + 2 * margin:
         return function(images)
     outputs: list[Tensor] = []
     corners = list(product(range(0, height, tile), range(0, width, tile)))

@@ -84,8 +84,3 @@ def _as_floats(noisy: Any) -> Tensor:
     # torch takes no negative strides, no foreign byte order and no read-only memory.
     array = np.require(array, f"=f{size}", ["C", "W", "A"])
     return torch.from_numpy(array.copy() if min(array.strides, default=0) < 0 else array)
-
-
-def is_grey(image: Tensor) -> bool:
-    """Whether several channels of ``(C, H, W)`` are copies of one, and so share their noise."""
-    return len(image) > 1 and all(torch.equal(image[0], channel) for channel in image[1:])

@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from dms_torch import checks
-from dms_torch.pipeline.arrays import as_batch, is_grey
+from dms_torch.pipeline.arrays import as_batch
 from dms_torch.pipeline.solvers import TunedNetwork, TunedSolver, extremes, normalise
 from dms_torch.progress import showing_progress
 from dms_torch.solver.modules import Numbers
-from dms_torch.tuning.noise import estimate_sigma
+from dms_torch.tuning.noise import noise_levels
 from dms_torch.tuning.objective import Evaluation
 from dms_torch.tuning.optimizer import SugarOptimizer
+from dms_torch.tuning.support import is_grey
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,8 +93,8 @@ def denoise(
     optimizer = SugarOptimizer(preset, seed=seed, shared_edges=shared_edges)
     batch, layout = as_batch(noisy, channel_axis)
     if sigma is None:
-        levels = estimate_sigma(batch, "wavelet" if preset == "paper" else "patches")
-        levels = checks.per_image(levels, batch, "sigma")
+        method = "wavelet" if preset == "paper" else "patches"
+        levels = batch.new_tensor(noise_levels(batch, method), dtype=checks.sum_dtype(batch))
     else:
         levels = checks.per_image(checks.as_positive(sigma, "sigma").detach(), batch, "sigma")
         checks.check_positive(levels, "sigma")

@@ -11,10 +11,11 @@ from dms_torch import checks
 from dms_torch.learning.pretrained import Pretrained
 from dms_torch.learning.unrolled import UnrolledSolution
 from dms_torch.model.differences import differences
-from dms_torch.pipeline.arrays import as_batch, is_grey
+from dms_torch.pipeline.arrays import as_batch
 from dms_torch.progress import progress_bar
 from dms_torch.solver.modules import TOL, SolverOptions
 from dms_torch.solver.results import Solution
+from dms_torch.tuning.support import is_grey
 
 PAPER_SIZE = 128 * 128
 """The paper's tolerance is for an image of this size. Here it grows with the size, as Ψ does."""

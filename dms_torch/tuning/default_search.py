@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from dms_torch.solver.iteration import ETA
-from dms_torch.tuning.descent import Point, pattern_search, quasi_newton
+from dms_torch.tuning.descent import Patterns, pattern_search, quasi_newton
 from dms_torch.tuning.objective import Ask, Evaluation, Found, Objective, Settings
 from dms_torch.tuning.sample import Effort, draw_sample
 from dms_torch.tuning.support import noisy_part
@@ -23,12 +23,12 @@ from dms_torch.tuning.support import noisy_part
 START, LOWEST, HIGHEST = (0.5, 1.0), (-6.0, -4.0), (7.5, 7.5)
 
 # A wide finite difference averages over the flips that the paper's narrow one meets by chance.
-COARSE = Effort(values=50_000, probed=50_000, crop=(40, 128), step=0.25, settling=4)
+COARSE = Effort(values=50_000, probed=50_000, crop=(40, 128), step=0.25, settling=5)
 FINE = Effort(values=270_000, probed=65_000, crop=(128, 128), step=0.4, settling=12)
 
-# The valley runs along λ ∝ √β, with false edges on one side and lost edges on the other.
-COARSE_MOVES = [[(0.5, 0.25), (0, 0.25)]]
-FINE_MOVES = [[(1, 0.5), (0, 0.5)], [(0.5, 0.25), (0, 0.25)], [(0.25, 0), (0.25, 0.125)]]
+COARSE_MOVES: Patterns = [[(0.5, 0), (0, 0.25)]]
+# At large β the valley runs along λ ∝ √β, with false edges on one side and lost ones on the other.
+FINE_MOVES: Patterns = [[(1, 0.5), (0, 0.5)], [(0.5, 0.25), (0, 0.25)], [(0.25, 0), (0.25, 0.125)]]
 COARSE_HIGHEST_BETA = 8.0
 SMALL_RISK = 0.12
 """Below this many σ² a pixel, single edges decide the error, and the fine search is needed."""
@@ -90,7 +90,7 @@ class _Surface:
         bounds = LOWEST, (math.log2(COARSE_HIGHEST_BETA), HIGHEST[1])
         quasi_newton(loss, START, bounds, max_iter=steps, max_eval=steps, tolerance_grad=0.04)
 
-    def walk(self, origin: Evaluation, patterns: Sequence[Sequence[Point]], highest: float) -> None:
+    def walk(self, origin: Evaluation, patterns: Patterns, highest: float) -> None:
         def sure(x: float, y: float) -> float:
             inside = LOWEST[0] <= x <= highest and LOWEST[1] <= y <= HIGHEST[1]
             return self.at(x, y, sugar=False).sure if inside else math.inf

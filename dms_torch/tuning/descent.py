@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 Point = tuple[float, float]
+Patterns = Sequence[Sequence[Point]]
 
 _MOST_MOVES = 16
 _WALL = 1e10
@@ -47,7 +48,7 @@ def quasi_newton(
 
 
 def pattern_search(
-    function: Callable[[float, float], float], start: Point, patterns: Sequence[Sequence[Point]]
+    function: Callable[[float, float], float], start: Point, patterns: Patterns
 ) -> None:
     """For each pattern in turn, take its moves, forwards or backwards, for as long as one helps."""
     here, lowest = start, function(*start)

@@ -13,14 +13,18 @@ from torch import Tensor
 
 from dms_torch import checks
 from dms_torch.tuning.patches import sample_patches
-from dms_torch.tuning.support import find_silence
+from dms_torch.tuning.support import find_silence, is_grey
 
-STRENGTH_MARGIN = 2.0
-"""A patch is weak if its gradient energy is within this many deviations of pure noise's."""
+STRENGTH_MARGINS = 1.2, 2.5
+"""A patch is weak if its gradient energy is within some deviations of pure noise's: from the first
+figure, where few patches are weak and texture hides among them, to the second, where all are."""
 NOISE_SHARE = 0.2
 """The share of the covariance's eigenvalues, from the smallest, that is taken for noise alone."""
 PATCHES_PER_VALUE = 8
 """The fewest patches for each value in a patch that make a usable covariance."""
+_VISIBLE = 0.007
+"""Noise below this share of the image's range is not worth a warning."""
+_WHITE_TILT, _COLOURED_TILT = 1.5, 3.0
 _GROUPS = 40
 _GAUSSIAN_MEDIAN = 0.6745
 _ROUNDING = 0.32
@@ -29,8 +33,8 @@ _ROUNDING = 0.32
 
 class _Level(NamedTuple):
     sigma: float
-    tilt: float = 1.0
-    """The middle of the weak patches' spectrum over its floor, as deviations: 1 for white noise."""
+    tilt: float = math.inf
+    """The upper part of the spectrum over its floor, as deviations: 1 for white noise."""
 
 
 def estimate_sigma(noisy: Tensor, method: str = "patches") -> Tensor:
@@ -48,13 +52,17 @@ def estimate_sigma(noisy: Tensor, method: str = "patches") -> Tensor:
     >>> estimate_sigma(noisy).round(decimals=2)
     tensor([0.0500])
     """
+    return noisy.new_tensor(noise_levels(noisy, method))
+
+
+def noise_levels(noisy: Tensor, method: str = "patches") -> list[float]:
+    """``estimate_sigma`` before it is rounded to the images' dtype."""
     checks.check_batch(noisy)
     checks.check_choice(method, "method", ("patches", "wavelet"))
     checks.check_finite(noisy)
     estimate = _from_patches if method == "patches" else _from_wavelets
     with torch.autocast(noisy.device.type, enabled=False):
-        levels = [estimate(image) for image in noisy.detach()]
-    return noisy.new_tensor(levels)
+        return [estimate(image) for image in noisy.detach()]
 
 
 def _from_wavelets(image: Tensor) -> float:
@@ -71,24 +79,28 @@ def _from_wavelets(image: Tensor) -> float:
 
 
 def _from_patches(image: Tensor) -> float:
+    image = image[:1] if is_grey(image) else image
     level = _level(image)
-    if level.tilt > 1.5:
-        # Correlated noise hides from the floor of the spectrum, but not from distant pixels.
-        coarse = _level(image[:, ::3, ::3]).sigma
-        if coarse > 2.5 * level.sigma:
+    # Correlated noise hides from the floor of the spectrum, but is white between distant pixels.
+    for stride in (3, 6) if level.tilt > _COLOURED_TILT else ():
+        thinned = image[:, ::stride, ::stride]
+        coarse = _level(thinned)
+        visible = _VISIBLE * (float(thinned.max()) - float(thinned.min()))
+        if coarse.tilt < _WHITE_TILT and coarse.sigma > max(2.5 * level.sigma, visible):
             warnings.warn(
-                f"The noise is not white: its level is {coarse / level.sigma:.1f} times higher "
-                "over three pixels than between neighbours, as after upscaling or heavy "
-                "compression. The estimate is too low, so little will be removed. Start from the "
-                "original image, shrink this one, or give sigma.",
+                f"The noise is not white: its level is {coarse.sigma:.3g} between distant pixels "
+                f"but {level.sigma:.3g} between neighbours, as after upscaling or heavy "
+                "compression. Little will be removed. Start from the original image, shrink this "
+                "one, or give sigma.",
                 checks.NoiseWarning,
-                stacklevel=4,
+                stacklevel=5,
             )
+            break
     return level.sigma
 
 
 def _level(image: Tensor) -> _Level:
-    patches = sample_patches(image, find_silence(image), PATCHES_PER_VALUE)
+    patches = sample_patches(image, find_silence(image), 4 * PATCHES_PER_VALUE)
     low, high = map(float, torch.aminmax(patches)) if patches.numel() > 1 else (0, 0)
     if low == high:
         return _Level(0.0)
@@ -97,7 +109,7 @@ def _level(image: Tensor) -> _Level:
     patches = patches.to(checks.work_dtype(image))
     patches = (patches - patches[:, :1, :1]).div_(unit)
     steps = patches[:: 1 + len(patches) // 1000].flatten(1).diff().abs_()
-    if len(patches) < PATCHES_PER_VALUE * patches[0].numel():
+    if patches[0].numel() == 2:
         level = _Level(float(steps.median()) / (math.sqrt(2) * _GAUSSIAN_MEDIAN))
     else:
         level = _weak_texture_level(patches)
@@ -113,7 +125,7 @@ def _weak_texture_level(patches: Tensor) -> _Level:
     """Alternate between the noise level and the patches that it explains."""
     count, size = len(patches), patches[0].numel()
     form, vectors = _gradient_form(patches), patches.flatten(1)
-    limit = float(form.trace() + STRENGTH_MARGIN * (2 * form.square().sum()).sqrt())
+    mean, deviation = float(form.trace()), float(math.sqrt(2) * form.norm())
     strengths, order = (vectors @ form).mul_(vectors).sum(1).sort(stable=True)
 
     # With running sums over groups of patches, from the weakest up, each round costs little.
@@ -128,7 +140,8 @@ def _weak_texture_level(patches: Tensor) -> _Level:
     kept, fewest = len(groups), max(2, math.ceil(PATCHES_PER_VALUE * size / group))
     while True:
         level = _spectrum_floor(centring @ grams[kept - 1] @ centring, kept * group)
-        weak = max(fewest, bisect(ends, limit * level.sigma**2))
+        margin = np.interp(kept, (0, len(groups)), STRENGTH_MARGINS)
+        weak = max(fewest, bisect(ends, (mean + margin * deviation) * level.sigma**2))
         if weak >= kept:
             return level
         kept = weak
@@ -150,7 +163,9 @@ def _spectrum_floor(gram: Tensor, count: int) -> _Level:
     spectrum = np.array(torch.linalg.eigvalsh(gram / count).tolist()[1:]).clip(min=0)
     white = spectrum / _white_spectrum(len(spectrum), count)
     floor = white[: math.ceil(NOISE_SHARE * len(white))].mean()
-    return _Level(math.sqrt(floor), math.sqrt(np.median(white) / floor) if floor else 1.0)
+    return _Level(
+        math.sqrt(floor), math.sqrt(np.quantile(white, 0.8) / floor) if floor else math.inf
+    )
 
 
 def _white_spectrum(size: int, count: int) -> np.ndarray:

@@ -85,7 +85,7 @@ class Inked(Crop):
 
 
 class Woven(Crop):
-    """A small patch repeated at an angle and laid over the image, as in cloth, bricks and stripes."""
+    """A small patch repeated at an angle and laid over the image, as in cloth and bricks."""
 
     def cut(self, image: Tensor) -> Tensor:
         motif = _stretch(_cut(image, round(_log_uniform(1, 24)), round(_log_uniform(3, 24))))

@@ -21,7 +21,7 @@ HELD_ASIDE = 20
 
 
 class Images(VisionDataset):
-    """Images ``(C, H, W)``. For boundary training, the annotators' agreement is one more channel."""
+    """Images ``(C, H, W)``. To train boundaries, the annotators' agreement is one more channel."""
 
     def __init__(
         self, images: list[Tensor], transform: Callable[..., Tensor] | None = None

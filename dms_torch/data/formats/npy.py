@@ -40,7 +40,9 @@ def write(file: BinaryIO, picture: Picture) -> None:
     if picture.alpha is not None:
         planes = np.concatenate([planes, picture.alpha], axis=1)
     bare = tuple(size for size in planes.shape[:2] if size > 1) + planes.shape[2:]
-    shape, channels_last = picture.extras.get("npy", (bare, planes.shape[1] > 1))
+    shape, channels_last = picture.extras.get(
+        "npy", (bare, 1 < planes.shape[1] <= MAX_CHANNELS < planes.shape[2])
+    )
     array = planes.reshape(shape)
     array = np.moveaxis(array, -3, -1) if channels_last else array
     npy.write_array(file, np.ascontiguousarray(array), allow_pickle=False)

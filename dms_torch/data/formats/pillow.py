@@ -27,7 +27,7 @@ def read(plugin: str, file: BinaryIO, max_pixels: int) -> Picture:
     # Image.open would apply Pillow's own, lower, process-wide limit on pixels.
     image = getattr(import_module(f"PIL.{plugin}ImagePlugin"), f"{plugin}ImageFile")(file)
     check_declared_size(image.size, max_pixels)
-    if getattr(image, "n_frames", 1) > 1:
+    if plugin != "Jpeg" and getattr(image, "n_frames", 1) > 1:  # a phone's JPEG may carry previews
         raise ImageFileError("it is an animation. Save its frames as a multi-page TIFF")
     image.load()
     exif = image.getexif()
@@ -119,9 +119,5 @@ def write_bmp(file: BinaryIO, picture: Picture) -> None:
     import imagecodecs
 
     # Pillow's header does not declare the alpha channel, so readers would ignore it.
-    resolution = picture.dpi and tuple(round(dots / 0.0254) for dots in picture.dpi)
-    file.write(
-        imagecodecs.bmp_encode(
-            np.array(as_pillow(picture).convert("RGBA")), ppm=resolution and resolution[0]
-        )
-    )
+    per_metre = round(picture.dpi[0] / 0.0254) if picture.dpi else None
+    file.write(imagecodecs.bmp_encode(np.array(as_pillow(picture).convert("RGBA")), ppm=per_metre))

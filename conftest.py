@@ -1,0 +1,29 @@
+"""Settings shared by the tests and the doctests."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import dms_torch as dms
+
+
+@pytest.fixture(autouse=True)
+def _seeded_in_a_scratch_folder(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> None:
+    torch.manual_seed(0)
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _doctest_names(doctest_namespace: dict[str, object]) -> None:
+    doctest_namespace.update(np=np, torch=torch, **{x: getattr(dms, x) for x in dms.__all__})
+
+
+@pytest.fixture(scope="session")
+def data() -> Path:
+    """The folder of reference data, which is not part of the project."""
+    if "DMS_TORCH_DATA" not in os.environ:
+        pytest.skip("DMS_TORCH_DATA does not name the folder of reference data")
+    return Path(os.environ["DMS_TORCH_DATA"])

@@ -1,0 +1,233 @@
+import io
+import json
+import os
+import signal
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+from numpy.testing import assert_array_equal
+
+import dms_torch as dms
+from dms_torch import progress
+from dms_torch.cli import main
+from tests.scenes import add_noise, photograph, python, torchrun
+
+CLEAN = 0.2 + 0.6 * photograph(48)
+
+
+def save(name, white=255, dtype="uint8", frames=1, channels=1, seed=0, **details):
+    pixels = (white * add_noise(CLEAN.expand(frames, channels, -1, -1), seed=seed)).numpy()
+    Path(name).parent.mkdir(exist_ok=True)
+    dms.write_image(name, dms.Picture(pixels.astype(dtype), **details))
+
+
+def error_of(name, white=255):
+    return np.std(dms.read_image(name).pixels / white - CLEAN.numpy())
+
+
+def listing(folder="."):
+    return sorted(x.name for x in Path(folder).iterdir())
+
+
+@pytest.fixture
+def run(capsys):
+    """Run ``dms-torch denoise``, and return its status, its records or lines, and its stderr."""
+
+    def run(*arguments):
+        try:
+            status = main(["denoise", *arguments])
+        except SystemExit as exit:
+            status = exit.code
+        out, err = (text.splitlines() for text in capsys.readouterr())
+        return status, [json.loads(x) for x in out] if "--json" in arguments else out, err
+
+    return run
+
+
+@pytest.mark.parametrize("model", ["dms", "unrolled"])
+@pytest.mark.parametrize(
+    ("name", "white", "dtype", "channels"),
+    [
+        ("a b é.PNG", 255, "uint8", 1),
+        ("a.png", 65535, "uint16", 3),
+        ("a.pgm", 255, "uint8", 1),
+        ("a.jpg", 255, "uint8", 1),
+        ("a.tif", 4095, "uint16", 1),
+        ("a.npy", 1e-9, "float32", 2),
+    ],
+)
+def test_a_file_comes_back_cleaner_in_its_own_depth(run, model, name, white, dtype, channels):
+    save(name, white, dtype, channels=channels)
+    status, (record,), err = run(name, "-o", f"new/{name}", "--model", model, "--json")
+    assert (status, err) == (0, [])
+    assert dms.read_image(f"new/{name}").pixels.dtype == dtype
+    assert error_of(f"new/{name}", white) < 0.75 * error_of(name, white)
+    assert record["sigma"] == pytest.approx(0.05 * white, rel=0.15)
+    assert record["iterations"] > 0 < record["time_seconds"]
+    assert all((record[key] is None) == (model == "unrolled") for key in ("beta", "lam", "risk"))
+
+
+def test_contours_overlay_and_alpha(run):
+    alpha = np.arange(48 * 48).astype(np.uint8).reshape(1, 1, 48, 48)
+    save("a.png", channels=3, alpha=alpha)
+    options = "--contours", "--overlay", "--boundaries", "--model=unrolled"
+    assert run("a.png", "-o", "out/b.png", *options)[0] == 0
+    assert listing("out") == ["b.boundaries.png", "b.contours.png", "b.overlay.png", "b.png"]
+    assert_array_equal(dms.read_image("out/b.png").alpha, alpha)
+    marked = dms.read_image("out/b.contours.png").pixels[0, 0] == 255
+    assert marked.any()
+    assert_array_equal(
+        (dms.read_image("out/b.overlay.png").interleaved()[0] == (255, 0, 0)).all(2), marked
+    )
+
+
+def test_cmyk_with_an_overlay(run):
+    save("a.tif", channels=4, frames=2, cmyk=True)
+    assert run("a.tif", "-o", "b.tif", "--overlay")[::2] == (0, [])
+    assert dms.read_image("b.tif").cmyk
+    assert dms.read_image("b.overlay.tif").pixels.shape == (2, 3, 48, 48)
+
+
+@pytest.mark.parametrize("sigma", ["12.75", "0.05"])
+def test_sigma_is_in_counts_unless_too_small_to_be(run, sigma):
+    save("a.png")
+    assert run("a.png", "-o", "b.png", "--sigma", sigma, "--json")[1][0]["sigma"] == 12.75
+
+
+def test_a_stack_is_tuned_frame_by_frame_or_once(run):
+    save("a.tif", 4095, "uint16", frames=3)
+    each = run("a.tif", "-o", "b.tif", "--json", "--contours")[1]
+    assert tifffile.imread("b.tif").shape == tifffile.imread("b.contours.tif").shape == (3, 48, 48)
+    assert len({record["sigma"] for record in each}) == 3
+    once = run("a.tif", "-o", "c.tif", "--json", "--tune-once")[1]
+    assert {record["lam"] for record in once} == {each[0]["lam"]}
+    assert error_of("c.tif", 4095) < 0.035
+
+
+def test_tuning_once_passes_over_blank_frames_and_minds_the_depth(run):
+    save("in/a.png", white=0)
+    save("in/b.png")
+    save("in/c.png", 65535, "uint16")
+    save("in/d.png", seed=1)
+    sigmas = [x["sigma"] for x in run("in", "-o", "out", "--tune-once", "--json")[1]]
+    assert sigmas == pytest.approx([sigmas[1], sigmas[1], 257 * sigmas[1], sigmas[1]], rel=0.01)
+
+
+def test_a_folder_run_carries_on_lists_failures_and_resumes(run):
+    save("in/a.png")
+    save("in/z.TIF")
+    Path("in/bad\x1b[2J\n.png").write_text("no image")
+    Path("in/notes.txt").write_text("ignored")
+    status, out, err = run("in", "missing.png", "-o", "out")
+    assert (status, len(out), listing("out")) == (1, 2, ["a.png", "z.TIF"])
+    assert len(err) == 3
+    assert "2 of 4 files failed: in/bad\\x1b[2J\\n.png, missing.png" in err[2]
+    Path("out/z.TIF").unlink()
+    records = run("in", "-o", "out", "--skip-existing", "--json")[1]
+    assert [record["input"] for record in records] == ["in/z.TIF"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("a.png -o a.png", "overwrite the input"),
+        ("a.png -o link.png", "overwrite the input"),
+        (". -o .", "overwrite the input"),
+        ("a.contours.png -o a.tif --contours", "overwrite the input"),
+        ("a.png sub/a.png -o out", "both be written"),
+        ("a.png a.tif -o out --overlay", "both be written"),
+        ("a.png a.tif -o out.png", "need a folder"),
+        ("a.png -o b.gif", "must end in"),
+        ("a.tif -o b.png", "one frame"),
+        ("missing.png -o b.png", "missing.png: No such file"),
+        ("empty -o out", "holds no file"),
+        ("nan.npy -o b.npy", "nan.npy: noisy is not finite"),
+        ("a.png -o b.png --sigma -1", "positive"),
+        ("a.png -o b.png --sigma nan", "positive"),
+        ("a.png -o b.png --device cuda:99", "cannot be used"),
+        ("a.png -o b.png --device abacus", "cannot be used"),
+        ("a.png -o b.png --max-pixels 100", "over the limit"),
+        ("a.png -o b.png --boundaries", "--model unrolled"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_writes_nothing(run, arguments, cause):
+    for name in ("a.png", "sub/a.png", "a.contours.png"):
+        save(name)
+    save("a.tif", frames=2)
+    np.save("nan.npy", np.full((4, 4), np.nan))
+    Path("link.png").symlink_to("a.png")
+    Path("empty").mkdir()
+    before = listing()
+    status, out, (line,) = run(*arguments.split())
+    assert status != 0
+    assert cause in line
+    assert (out, listing()) == ([], before)
+
+
+def test_warnings_are_one_line_each(run):
+    save("a.png", 65535, "uint16")
+    status, _, err = run("a.png", "-o", "b.jpg", "--sigma", "12000")
+    assert status == 0
+    assert ["too large" in err[0], "8 bits" in err[1], len(err)] == [True, True, 2]
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_an_interruption_leaves_no_broken_file(run, monkeypatch, request, number):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+    save("a.png")
+    monkeypatch.setattr(os, "fsync", lambda _: signal.raise_signal(number))
+    assert run("a.png", "-o", "b.png")[0] == 130
+    assert listing() == ["a.png"]
+
+
+def test_a_terminal_gets_a_progress_bar(monkeypatch):
+    terminal = io.StringIO()
+    terminal.isatty = lambda: True
+    monkeypatch.setattr(sys, "stderr", terminal)
+    monkeypatch.setattr(progress, "DELAY_SECONDS", 0)
+    save("in/a.png")
+    save("in/b.png")
+    dms.denoise(add_noise(CLEAN))
+    assert not terminal.getvalue()
+    main(["denoise", "in", "-o", "out"])
+    assert "Files" in terminal.getvalue()
+    assert "Tuning" in terminal.getvalue()
+
+
+def test_torchrun_shares_the_files_and_outlives_a_failure():
+    Path("in").mkdir()
+    Path("in/0.png").write_text("no image")
+    for seed in range(1, 6):
+        save(f"in/{seed}.png", seed=seed)
+    run = torchrun("-m", "dms_torch", "denoise", "in", "-o", "out", "--json")
+    assert run.returncode != 0
+    records = [json.loads(line) for line in run.stdout.splitlines()]
+    assert sorted(Path(x["output"]).name for x in records) == listing("out") == listing("in")[1:]
+
+
+def test_start_up_imports_only_what_it_needs():
+    save("a.png")
+    script = """
+import contextlib, sys
+from dms_torch.cli import main
+with contextlib.suppress(SystemExit):
+    main(["denoise", "--help"])
+assert "torch" not in sys.modules
+assert main(["denoise", "a.png", "-o", "b.png"]) == 0
+assert not {"torch._dynamo", "torchvision", "triton"} & set(sys.modules)
+"""
+    run = python("-c", script)
+    assert run.returncode == 0, run.stderr
+
+
+def test_the_demo(capsys):
+    assert main(["demo", "-o", "shown"]) == 0
+    rows = [line.split() for line in capsys.readouterr().out.splitlines() if "->" in line]
+    assert len(rows) == 4
+    assert all(float(row[-3]) > float(row[-5]) + 4 for row in rows)
+    sheet = dms.read_image("shown/demo.png").interleaved()
+    assert (sheet == (255, 0, 0)).all(-1).sum() > 1000

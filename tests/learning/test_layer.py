@@ -1,0 +1,176 @@
+import copy
+import weakref
+
+import pytest
+import torch
+from torch import nn
+from torch.autograd import gradcheck, gradgradcheck
+from torch.testing import assert_close
+
+import dms_torch as dms
+from dms_torch.solver import adjoint
+from tests.scenes import noisy_scene, scene, torchrun
+
+
+def loss_of(out):
+    return out.image.square().sum() + out.edges.square().sum()
+
+
+def leaves(*tensors):
+    return [x.double().requires_grad_() for x in tensors]
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"shared_edges": False}, {"penalty": dms.QuadraticPenalty()}]
+)
+@pytest.mark.parametrize("shape", [(), (2,), (2, 1, 4, 5)], ids=["one", "per image", "maps"])
+@pytest.mark.parametrize("to_input", [False, True])
+def test_gradcheck(options, shape, to_input):
+    layer = dms.DMSLayer(1, 1, iterations=7, **options)
+    noisy = noisy_scene(2, 2, 4, 5).requires_grad_(to_input)
+    beta, lam = leaves(1 + torch.rand(shape), 0.02 + 0.02 * torch.rand(shape))
+    assert gradcheck(lambda *x: layer(*x)[:3], (noisy, beta, lam), eps=1e-8, fast_mode=True)
+
+
+def test_second_derivatives():
+    layer = dms.DMSLayer(1, 1, iterations=3, penalty=dms.QuadraticPenalty())
+    inputs = leaves(noisy_scene(1, 1, 3, 4), torch.tensor(2.0), torch.tensor(0.05))
+    assert gradgradcheck(lambda *x: layer(*x)[:2], inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize("solver", [dms.SLPAM, dms.DifferentiatedSLPAM])
+@pytest.mark.parametrize("backend", ["auto", "numba", "torch"])
+def test_no_back_end_drops_a_gradient(solver, backend):
+    inputs = leaves(noisy_scene(2, 1, 6, 7), torch.tensor([0.3, 2]), torch.tensor(0.01))
+
+    def loss(noisy, beta, lam):
+        return loss_of(solver(beta, lam, backend=backend)(noisy))
+
+    expected = torch.func.grad(loss, argnums=(0, 1, 2))(*inputs)
+    assert_close(torch.autograd.grad(loss(*inputs), inputs), expected)
+
+
+@pytest.mark.parametrize("to_input", [False, True])
+def test_what_is_saved_does_not_grow_with_the_iterations(to_input):
+    def saved(iterations):
+        sizes = []
+        with torch.autograd.graph.saved_tensors_hooks(lambda x: sizes.append(x.numel()), print):
+            dms.DMSLayer(2, 0.01, iterations=iterations)(noisy_scene().requires_grad_(to_input))
+        return sum(sizes)
+
+    assert saved(5) == saved(50) > 0
+
+
+def test_the_reverse_pass_holds_about_the_square_root_of_the_states(monkeypatch):
+    alive, peak, step = weakref.WeakValueDictionary(), [], adjoint.step_running
+
+    def watched(*arguments):
+        state = step(*arguments)
+        alive[len(peak)] = state.image
+        peak.append(len(alive))
+        return state
+
+    monkeypatch.setattr(adjoint, "step_running", watched)
+    loss_of(dms.DMSLayer(2, 0.01, iterations=100)(noisy_scene().requires_grad_())).backward()
+    assert 10 <= max(peak) <= 22
+
+
+def test_training_lowers_the_error_and_keeps_the_values_positive():
+    layer, losses = dms.DMSLayer(0.2, 0.002, iterations=15), []
+    optimizer = torch.optim.Adam(layer.parameters(), lr=0.3)
+    for _ in range(15):
+        optimizer.zero_grad()
+        losses.append((layer(noisy_scene(2)).image - scene(2)).square().mean())
+        losses[-1].backward()
+        optimizer.step()
+    assert losses[-1] < 0.6 * losses[0]
+    nn.init.constant_(layer.log_beta, -1e4)
+    assert layer.beta > 0
+
+
+@pytest.mark.parametrize("to_input", [False, True])
+def test_backward_can_be_repeated(to_input):
+    layer = dms.DMSLayer(2, 0.01)
+    loss = loss_of(layer(noisy_scene().requires_grad_(to_input)))
+    loss.backward(retain_graph=True)
+    once = layer.log_lam.grad.clone()
+    loss.backward()
+    assert_close(layer.log_lam.grad, 2 * once)
+
+
+def test_state_dict_deepcopy_and_to():
+    layer, other, noisy = dms.DMSLayer(2, 0.01), dms.DMSLayer(5, 0.5), noisy_scene()
+    other.load_state_dict(layer.state_dict())
+    assert_close(other(noisy), layer(noisy))
+    twin = copy.deepcopy(layer).to(torch.float64)
+    assert twin.log_beta.dtype == torch.float64 != layer.log_beta.dtype
+    assert_close(twin(noisy).image, layer(noisy).image, atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_half_precision_and_autocast(dtype):
+    convolution, layer = nn.Conv2d(1, 1, 1), dms.DMSLayer(2, 0.01)
+    with torch.autocast("cpu", dtype):
+        features = convolution(noisy_scene().float())
+        out = layer(features)
+    assert_close(out.image, layer(features.float()).image.to(dtype))
+    out.image.float().square().mean().backward()
+    for grad in (convolution.weight.grad, layer.log_beta.grad):
+        assert grad.isfinite().all()
+        assert grad.any()
+
+
+@pytest.mark.parametrize("to_input", [False, True])
+def test_it_compiles_to_one_graph(to_input):
+    layer, noisy = dms.DMSLayer(2, 0.01), noisy_scene(2).float().requires_grad_(to_input)
+    inputs = [*layer.parameters(), *[noisy] * to_input]
+    compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
+    assert_close(*(torch.autograd.grad(loss_of(f(noisy)), inputs) for f in (compiled, layer)))
+
+
+def test_data_parallel_averages_the_gradients(tmp_path):
+    script = tmp_path / "parallel.py"
+    script.write_text(
+        """
+import torch, dms_torch as dms
+torch.distributed.init_process_group("gloo")
+torch.manual_seed(0)
+noisy, rank = torch.rand(2, 1, 8, 8), torch.distributed.get_rank()
+alone = dms.DMSLayer(2, 0.1)
+shared = torch.nn.parallel.DistributedDataParallel(dms.DMSLayer(2, 0.1))
+for _ in range(2):
+    alone(noisy).image.square().mean().backward()
+    shared(noisy[[rank]]).image.square().mean().backward()
+torch.testing.assert_close(shared.module.log_beta.grad, alone.log_beta.grad)
+torch.distributed.barrier()
+torch.distributed.destroy_process_group()
+"""
+    )
+    run = torchrun(script)
+    assert run.returncode == 0, run.stderr
+
+
+def test_a_constant_map_equals_a_number():
+    layer, noisy = dms.DMSLayer(2, 0.01).double(), noisy_scene(2)
+    maps = (value.expand(2, 1, 24, 24) for value in (layer.beta, layer.lam))
+    assert_close(layer(noisy, *maps), layer(noisy))
+
+
+def test_a_rough_map_is_stable():
+    beta = 10 ** (4 * torch.rand(1, 1, 24, 24) - 2)
+    few, many = (dms.DMSLayer(1, 0.01, iterations=n)(noisy_scene(), beta).energy for n in (5, 200))
+    assert many < few
+
+
+def test_it_starts_from_a_tuning():
+    tuning = dms.SugarOptimizer().tune(noisy_scene().float(), 0.05)
+    layer = dms.DMSLayer.from_tuning(tuning)
+    assert_close((layer.beta, layer.lam), (tuning.beta[0], tuning.lam[0]))
+
+
+@pytest.mark.parametrize(
+    ("beta", "cause"), [(torch.ones(1, 1, 5, 5), "map of shape"), (-torch.ones(1), "positive")]
+)
+def test_bad_values_are_refused(beta, cause):
+    with pytest.raises(ValueError, match=cause):
+        dms.DMSLayer(1, 0.01)(noisy_scene(), beta)
