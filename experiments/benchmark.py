@@ -66,7 +66,7 @@ def _compare(calls: dict[str, Callable[[], Tensor]], clean: Tensor) -> list[Row]
 def kernels(clean: Tensor) -> None:
     for device in DEVICES:
         noisy = add_noise(clean, SIGMA, seed=0).to(device)
-        calls = {
+        calls: dict[str, Callable[[], Tensor]] = {
             "kernel": _fixed(noisy),
             "kernel, both Jacobians": _fixed(noisy, dms.DifferentiatedSLPAM),
             "kernel, float64": _fixed(noisy.double()),

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import os
 import signal
 import sys
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from importlib import import_module
 
 from dms_torch.cli.arguments import parse
@@ -21,7 +23,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parse(argv)
     try:
         with _terminating_like_ctrl_c():
-            return int(import_module(f"dms_torch.cli.{args.command}").run(args))
+            with _loading_quickly() if argv is None else nullcontext():
+                command = import_module(f"dms_torch.cli.{args.command}")
+            return int(command.run(args))
     except KeyboardInterrupt:
         complain("interrupted. The files written so far are whole.")
         return _INTERRUPTED
@@ -32,6 +36,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     except EXPECTED_ERRORS as error:
         complain(f"error: {describe(error)}")
         return 1
+
+
+@contextmanager
+def _loading_quickly() -> Iterator[None]:
+    """Keep the garbage collector off torch's many lasting objects, on the way in and out."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+        atexit.register(gc.freeze)
 
 
 @contextmanager

@@ -38,7 +38,5 @@ def contours_of(edges: Tensor) -> Tensor:
 
     The entries of the last row and column lie between no two pixels, and mark nothing.
     """
-    contours = torch.zeros_like(edges[..., 0, :, :, :], dtype=torch.bool)
-    contours[..., :-1, :] = edges[..., 0, :, :-1, :] > 0.5
-    contours[..., :-1] |= edges[..., 1, :, :, :-1] > 0.5
-    return contours
+    down, right = (edges > 0.5).unbind(-4)
+    return pad(down[..., :-1, :], (0, 0, 0, 1)) | pad(right[..., :-1], (0, 1))

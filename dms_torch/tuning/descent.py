@@ -48,16 +48,19 @@ def quasi_newton(
 
 
 def pattern_search(
-    function: Callable[[float, float], float], start: Point, patterns: Patterns
+    function: Callable[[float, float], float],
+    start: Point,
+    patterns: Patterns,
+    least_gain: float = 0,
 ) -> None:
-    """For each pattern in turn, take its moves, forwards or backwards, for as long as one helps."""
+    """For each pattern in turn, take its moves, forwards or backwards, while one gains enough."""
     here, lowest = start, function(*start)
     for pattern in patterns:
         moves = [*pattern, *((-x, -y) for x, y in pattern)]
         for _ in range(_MOST_MOVES):
             for move in moves:
                 there = here[0] + move[0], here[1] + move[1]
-                if (value := function(*there)) < lowest:
+                if (value := function(*there)) < lowest - least_gain:
                     here, lowest = there, value
                     moves.insert(0, moves.pop(moves.index(move)))
                     break

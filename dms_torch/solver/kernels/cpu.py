@@ -23,6 +23,8 @@ from dms_torch.solver.loop import Run, Stopping
 
 WHOLE_PIXELS = 200_000
 """Up to this size one thread solves an image on its own."""
+TASK_UPDATES = 5_000_000
+"""Pixel updates, some milliseconds' worth, to hand to a thread at a time."""
 BAND_ROWS = 256
 BAND_DEPTH = 14
 """Iterations in flight over a band. With two rows more, they fill a ring of 16."""
@@ -37,7 +39,7 @@ def run_numba(problem: Problem, stopping: Stopping, jacobians: bool) -> Run:
     outcomes = [(0.0, 0, False)] * count
 
     def solve_small(index: int) -> None:
-        outcomes[index] = batch.solve_whole(index, *batch.workspace(), states[index])
+        outcomes[index] = batch.solve_whole(index, states[index])
 
     if height * width <= WHOLE_PIXELS or height < 8 * BAND_DEPTH:
         run_all(solve_small, range(count))
@@ -58,16 +60,18 @@ def project_numba(
 ) -> Tensor:
     """Solve a batch and return only the sums that ``solver.backends.project`` describes."""
     batch = _Batch(problem, stopping, jacobians)
-    flat_weights, flat_probes = _flat(weights), _flat(probes)
-    sums = np.zeros((len(probes), 2, batch.fields))
+    count, planes = len(probes), (batch.noisy, _flat(weights), _flat(probes))
+    parameters, limits = np.array(batch.parameters), np.array(batch.limits, np.int64)
+    sums = np.zeros((count, 2, batch.fields))
+    wanted = max(torch.get_num_threads(), int(limits.sum()) * planes[0].shape[1] // TASK_UPDATES)
+    tasks = min(count, wanted)
 
-    def solve(index: int) -> None:
-        work, layout = batch.workspace()
-        batch.solve_whole(index, work, layout, work[:0])
-        line = np.zeros(2 * layout.pitch, work.dtype)
-        sweeps.project(work, layout, flat_weights[index], flat_probes[index], line, sums[index])
+    def solve(task: int) -> None:
+        own = slice(task * count // tasks, (task + 1) * count // tasks)
+        arguments = tuple(x[own] for x in planes), parameters[own], batch.tol, limits[own]
+        sweeps.solve_and_project(*batch.workspace(), *arguments, sums[own])
 
-    run_all(solve, range(len(probes)))
+    run_all(solve, range(tasks))
     return torch.from_numpy(sums)
 
 
@@ -105,11 +109,9 @@ class _Batch:
         mask = ring - 1 if ring else -1
         return work, Layout(*sizes, pitch, field_stride, row_stride, mask, fluxes, inside)
 
-    def solve_whole(
-        self, index: int, work: np.ndarray, layout: Layout, target: np.ndarray
-    ) -> tuple[float, int, bool]:
-        noisy, parameters, limit = self.noisy[index], self.parameters[index], self.limits[index]
-        return sweeps.solve_whole(work, layout, noisy, target, parameters, self.tol, limit)
+    def solve_whole(self, index: int, result: np.ndarray) -> tuple[float, int, bool]:
+        settings = self.parameters[index], self.tol, self.limits[index]
+        return sweeps.solve_whole(*self.workspace(), self.noisy[index], result, *settings)
 
     def solve_in_bands(self, index: int, result: np.ndarray) -> tuple[float, int, bool]:
         """Run rounds of several iterations. A round that overshoots the stop is run again."""

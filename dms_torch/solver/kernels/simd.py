@@ -10,6 +10,7 @@ from __future__ import annotations
 import operator
 import platform
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numba
@@ -21,21 +22,21 @@ VECTOR_BYTES = 64
 _INT32 = ir.IntType(32)
 
 
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile an entry point, with a cache on disk if any cache folder is writable."""
+def kernel(function: Callable[..., Any], **options: bool) -> Any:
+    """Compile an entry point, with a cache on disk if any cache folder is writable.
+
+    The cache notices edits to the function's own file alone: after any other, delete it.
+    """
     try:
-        return numba.njit(nogil=True, error_model="numpy", cache=True)(function)
+        return numba.njit(nogil=True, error_model="numpy", cache=True, **options)(function)
     except RuntimeError:
-        return numba.njit(nogil=True, error_model="numpy")(function)
+        return numba.njit(nogil=True, error_model="numpy", **options)(function)
 
 
-def _inner(**options: bool) -> Any:
-    # These functions allocate nothing, so they can do without reference counts (_nrt).
-    return numba.njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True, **options)
-
-
-inlined = _inner(forceinline=True)
-routine = _inner()
+# Inner functions allocate nothing, so they can do without reference counts (_nrt).
+_INNER = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+inlined = numba.njit(error_model="numpy", forceinline=True, **_INNER)
+routine = partial(kernel, **_INNER)
 
 
 class Vector(types.Type):

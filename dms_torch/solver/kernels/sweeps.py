@@ -190,6 +190,7 @@ def solve_whole(
     """
     mode = swap_float_mode(FLUSH_DENORMALS)
     height = layout.height
+    band = np.intp(0), height  # a literal 0 would compile `_advance` a second time
     for i in range(height):
         _read_row(work, layout, i, noisy, target[:0])
     energy = parameters[1] * 2 * layout.groups * height * layout.width
@@ -201,7 +202,7 @@ def solve_whole(
         in_flight = energies[:depth]
         in_flight[0] = 0
         for front in range(1, height + depth + 1):
-            _advance(work, layout, front, (0, height), parameters, in_flight, with_energy)
+            _advance(work, layout, front, band, parameters, in_flight, with_energy)
         converged = tol > 0 and abs(in_flight[0] - energy) <= tol
         done, energy = done + depth, in_flight[0]
     for i in range(height):
@@ -211,7 +212,30 @@ def solve_whole(
 
 
 @kernel
-def project(
+def solve_and_project(
+    work: np.ndarray,
+    layout: Layout,
+    planes: tuple[np.ndarray, np.ndarray, np.ndarray],
+    parameters: np.ndarray,
+    tol: float,
+    limits: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Solve several images, and add up SURE's sums for each, so that no image has to leave.
+
+    ``planes`` holds their data, weights and probes. One call serves them all, because a small crop
+    is solved in about the time that Python takes to ask for it.
+    """
+    noisy, weights, probes = planes
+    line = np.zeros(2 * layout.pitch, work.dtype)
+    for k in range(len(noisy)):
+        own = parameters[k, 0], parameters[k, 1]
+        solve_whole(work, layout, noisy[k], work[:0], own, tol, limits[k])
+        _project(work, layout, weights[k], probes[k], line, sums[k])
+
+
+@routine
+def _project(
     work: np.ndarray,
     layout: Layout,
     weights: np.ndarray,
@@ -219,9 +243,7 @@ def project(
     line: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Add up SURE's sums over the solution in ``work``, so that no image has to leave it.
-
-    With ``x`` the residual ``r = u − z`` and then its derivatives, ``sums[0]`` gets
+    """With ``x`` the residual ``r = u − z`` and then its derivatives, ``sums[0]`` gets
     ``⟨x, weights·r⟩`` and ``sums[1]`` gets ``⟨x, probe⟩``. ``line`` is room for two padded rows.
     """
     pitch, width = layout.pitch, layout.width
