@@ -34,9 +34,9 @@ def kernel(function: Callable[..., Any], **options: bool) -> Any:
 
 
 # Inner functions allocate nothing, so they can do without reference counts (_nrt).
-_INNER = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_INNER: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 inlined = numba.njit(error_model="numpy", forceinline=True, **_INNER)
-routine = partial(kernel, **_INNER)
+routine: Any = partial(kernel, **_INNER)
 
 
 class Vector(types.Type):
