@@ -18,6 +18,11 @@ from dms_torch.tuning.objective import Evaluation
 from dms_torch.tuning.optimizer import SugarOptimizer
 from dms_torch.tuning.support import is_grey
 
+HEADROOM = 1.4
+"""The iteration's constants are absolute, so it sees the image divided by this many times its clean
+range. A smaller image closes its edges more slowly, which saves faint ones. The divisor is kept
+between 8σ and 200σ, against a lack of contrast and against hot pixels."""
+
 
 @dataclass(frozen=True, eq=False)
 class Denoised:
@@ -121,9 +126,7 @@ def denoise(
 def _tune(batch: Tensor, sigma: Tensor, optimizer: SugarOptimizer) -> tuple[dict[str, Any], Tensor]:
     """β, λ, risk and history in the input's units, and the scale at which they were found."""
     low, high = (x.to(sigma) for x in extremes(batch))
-    # The iteration's constants suit a clean image that spans [0, 1]. The limits keep a hot pixel
-    # or a lack of contrast from taking σ far from the levels that they were chosen for.
-    scale = (high - low - 6 * sigma).clamp(8 * sigma, 200 * sigma)
+    scale = (HEADROOM * (high - low - 6 * sigma)).clamp(8 * sigma, 200 * sigma)
     beta, lam, risk = sigma.new_zeros(3, len(batch))
     history: list[list[Evaluation]] = [[] for _ in batch]
 

@@ -9,13 +9,14 @@ that shares the edges. The constants were chosen on BSDS500's ``train`` and the 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from dms_torch.solver.iteration import ETA
-from dms_torch.tuning.descent import Patterns, pattern_search, quasi_newton
+from dms_torch.tuning.descent import Patterns, Point, pattern_search, quasi_newton
 from dms_torch.tuning.objective import Ask, Evaluation, Found, Objective, Settings
 from dms_torch.tuning.sample import Effort, draw_sample
 from dms_torch.tuning.support import noisy_part
@@ -23,51 +24,49 @@ from dms_torch.tuning.support import noisy_part
 START, LOWEST, HIGHEST = (0.5, 1.0), (-6.0, -4.0), (7.5, 7.5)
 
 # A wide finite difference averages over the flips that the paper's narrow one meets by chance.
-COARSE = Effort(values=50_000, probed=50_000, crop=(40, 128), step=0.25, settling=5)
-FINE = Effort(values=150_000, probed=65_000, crop=(128, 128), step=0.4, settling=12)
-
+COARSE = Effort(values=50_000, probed=50_000, crop=(40, 128), step=0.25)
 COARSE_MOVES: Patterns = [[(0.5, 0), (0, 0.25)]]
-# At large β the valley runs along λ ∝ √β, with false edges on one side and lost ones on the other.
-FINE_MOVES: Patterns = [[(1, 0.5), (0, 0.5)], [(0.5, 0.25), (0, 0.25)], [(0.25, 0), (0.25, 0.125)]]
-COARSE_HIGHEST_BETA = 8.0
-LEAST_GAIN = 3e-5
-"""In σ² a pixel. Without it the walk would drift on where no edge is left to close."""
+COARSE_HIGHEST = 3.0, HIGHEST[1]
+
 SMALL_RISK = 0.12
 """Below this many σ² a pixel, single edges decide the error, and the fine search is needed."""
+FINE = Effort(values=150_000, probed=65_000, crop=(128, 128), step=0.4)
+VALLEY = (0.5, 1.0, 1.5, 2.0)
+"""``log₂ λ/(σ²√β)`` across the valley at large β. Below lie false edges, and above, lost ones."""
+FINE_MOVES: Patterns = [[(0.5, 0.25), (0, 0.25), (0.5, 0)], [(0.25, 0), (0.25, 0.125)]]
+LEAST_GAIN = 3e-5
+"""In σ² a pixel. Without it the walk would drift on where no edge is left to close."""
 
 
 def default_search(image: Tensor, sigma: float, settings: Settings, ask: Ask) -> Found:
     """Search on a small sample of ``image`` ``(C, H, W)``, then on a larger one if it is smooth."""
-    live = noisy_part(image)
+    options, live = settings.options, noisy_part(image)
     size = image.numel() if live is None else int(torch.count_nonzero(live))
-    noise = size * sigma**2
-    lam_unit = sigma**2 * (len(image) if settings.options.shared_edges else 1)
+    noise, lam_unit = size * sigma**2, sigma**2 * (len(image) if options.shared_edges else 1)
 
-    def surface(effort: Effort) -> _Surface:
-        def iterations(beta: float, lam: float) -> int:
-            cap = settings.options.max_iter
-            return min(cap, _settling_time(beta, lam, effort)) if settings.options.tol else cap
-
+    def surface(effort: Effort, iterations: Callable[[float, float], int] | None) -> _Surface:
         sample = draw_sample(image, live, sigma, effort, settings.probes, settings.seed)
         return _Surface(Objective(ask, sample, size, iterations), lam_unit, noise)
 
-    coarse = surface(COARSE)
-    coarse.descend(settings.steps or 3)
-    coarse.walk(coarse.objective.best, COARSE_MOVES, math.log2(COARSE_HIGHEST_BETA))
+    coarse = surface(COARSE, partial(_settling_time, cap=options.max_iter) if options.tol else None)
+    coarse.descend(settings.steps or 3, COARSE_HIGHEST)
+    coarse.walk(COARSE_MOVES, COARSE_HIGHEST)
     best, history = coarse.objective.best, coarse.objective.history
-    if best.beta >= COARSE_HIGHEST_BETA or (best.beta > 2.5 and best.sure < SMALL_RISK * noise):
-        fine = surface(FINE)
-        fine.walk(best, FINE_MOVES, HIGHEST[0])
+    if best.beta >= 2 ** COARSE_HIGHEST[0] or (best.beta > 2.5 and best.sure < SMALL_RISK * noise):
+        # Faint edges wear away as the iterations go on, so here the solver's own rule stops them.
+        fine = surface(FINE, iterations=None)
+        fine.scan(round(math.log2(best.beta)))
+        fine.walk(FINE_MOVES, HIGHEST)
         best, history = fine.objective.best, history + fine.objective.history
     return Found(best, history, size)
 
 
-def _settling_time(beta: float, lam: float, effort: Effort) -> int:
-    """A fixed count spares the energy, and stops an image and its probes alike.
+def _settling_time(beta: float, lam: float, cap: int) -> int:
+    """Enough iterations to rank points. A fixed count spares the energy, and runs in cache.
 
     Edges close by about ``λ/2βη`` an iteration, and the image settles in a few times ``2β + 1``.
     """
-    return math.ceil(6 + 2 * beta * ETA / lam + effort.settling * (2 * beta + 1))
+    return min(cap, math.ceil(6 + 2 * beta * ETA / lam + 5 * (2 * beta + 1)))
 
 
 class _Surface:
@@ -79,7 +78,8 @@ class _Surface:
     def at(self, x: float, y: float, sugar: bool) -> Evaluation:
         return self.objective(2**x, self.lam_unit * 2**y, sugar)
 
-    def descend(self, steps: int) -> None:
+    def descend(self, steps: int, highest: Point) -> None:
+        """L-BFGS from the start."""
         # In this unit the curvature is near 1, as L-BFGS supposes at first.
         unit = max(SMALL_RISK * self.noise, self.at(*START, sugar=True).sure) / 4
 
@@ -90,15 +90,27 @@ class _Surface:
                 math.log(2) * value * slope / unit for value, slope in slopes
             ]
 
-        bounds = LOWEST, (math.log2(COARSE_HIGHEST_BETA), HIGHEST[1])
-        quasi_newton(loss, START, bounds, max_iter=steps, max_eval=steps, tolerance_grad=0.04)
+        limits = {"max_iter": steps, "max_eval": steps, "tolerance_grad": 0.04}
+        quasi_newton(loss, START, (LOWEST, highest), **limits)
 
-    def walk(self, origin: Evaluation, patterns: Patterns, highest: float) -> None:
+    def scan(self, first: int) -> None:
+        """Cross the whole valley at each doubling of β. Its floor has pits that trap a walk."""
+        lowest = math.inf
+        for x in range(first, int(HIGHEST[0]) + 1):
+            here = min(self.at(x, x / 2 + y, sugar=False).sure for y in VALLEY)
+            if not here < lowest:
+                break
+            lowest = here
+
+    def walk(self, patterns: Patterns, highest: Point) -> None:
+        """Pattern search from the best point so far, moved onto the moves' lattice."""
+
         def sure(x: float, y: float) -> float:
-            inside = LOWEST[0] <= x <= highest and LOWEST[1] <= y <= HIGHEST[1]
+            inside = LOWEST[0] <= x <= highest[0] and LOWEST[1] <= y <= highest[1]
             return self.at(x, y, sugar=False).sure if inside else math.inf
 
-        x, y = math.log2(origin.beta), math.log2(origin.lam / self.lam_unit)
+        best = self.objective.best
+        x, y = math.log2(best.beta), math.log2(best.lam / self.lam_unit)
         pattern_search(
             sure, (round(2 * x) / 2, round(4 * y) / 4), patterns, LEAST_GAIN * self.noise
         )

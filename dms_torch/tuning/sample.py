@@ -23,14 +23,12 @@ class Effort(NamedTuple):
         probed: pixel values times probes to aim for.
         crop: the most rows and columns in a crop.
         step: ``ε/σ``.
-        settling: iterations for each unit of ``2β + 1``.
     """
 
     values: int
     probed: int
     crop: tuple[int, int]
     step: float
-    settling: int
 
 
 MOST_PROBES = 12
