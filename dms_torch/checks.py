@@ -43,7 +43,7 @@ def check_finite(values: Tensor, name: str = "noisy") -> None:
         count = int((~torch.isfinite(values)).sum())
         raise ValueError(
             f"{name} is not finite: NaN or infinity in {count} of {values.numel()} values. "
-            "Replace them first, for example with torch.nan_to_num."
+            "Replace them with a constant first, as nan_to_num does."
         )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -19,6 +20,7 @@ class Capacity(NamedTuple):
     dtypes: tuple[str, ...] = ()
     channels: tuple[int, ...] = ()
     holds: frozenset[str] = frozenset()
+    longest_side: float = math.inf
 
 
 def quantise(values: np.ndarray, dtype: np.dtype, peak: int | None = None) -> np.ndarray:
@@ -38,11 +40,15 @@ def quantise(values: np.ndarray, dtype: np.dtype, peak: int | None = None) -> np
 
 
 def check_shape(picture: Picture, capacity: Capacity) -> None:
-    """Refuse frames or channels that the format has no place for."""
+    """Refuse frames, channels or a size that the format has no place for."""
     name, holds = capacity.name, capacity.holds
     frames, channels = picture.pixels.shape[:2]
     if frames > 1 and "frames" not in holds:
         raise ImageFileError(f"{name} holds one frame, not {frames}. Write a .tif or a .npy")
+    if max(picture.pixels.shape[2:]) > capacity.longest_side:
+        raise ImageFileError(
+            f"{name} holds no side over {capacity.longest_side} pixels. Write a .png"
+        )
     if capacity.channels and channels not in capacity.channels and not picture.cmyk:
         raise ImageFileError(f"{name} cannot hold {channels} channels. Write a .tif or a .npy")
 
@@ -51,6 +57,8 @@ def fit(picture: Picture, capacity: Capacity, report: Callable[[str], None]) -> 
     """Convert what the format cannot hold, calling ``report`` for each loss, or refuse."""
     name, holds = capacity.name, capacity.holds
     check_shape(picture, capacity)
+    if picture.alpha is not None and capacity.dtypes:
+        picture = _with_plain_alpha(picture, picture.alpha, name, report)
     if picture.alpha is not None and "alpha" not in holds:
         report(f"{name} holds no alpha channel, so that is left out")
         picture = replace(picture, alpha=None)
@@ -63,9 +71,27 @@ def fit(picture: Picture, capacity: Capacity, report: Callable[[str], None]) -> 
             bits = 8 * target.itemsize
             report(f"{name} cannot hold {dtype} values, so they are reduced to {bits} bits")
         picture = to_depth(picture, target, name)
+    states_peak = "peak" in holds or (name == "TIFF" and "tiff" in picture.extras)
+    if not states_peak and picture.peak and picture.peak != np.iinfo(picture.pixels.dtype).max:
+        report(
+            f"{name} cannot say that white is {picture.peak}, so the same values will look darker"
+        )
     if picture.icc_profile and "profile" not in holds:
         report(f"{name} holds no colour profile, so that is left out")
     return picture
+
+
+def _with_plain_alpha(
+    picture: Picture, alpha: np.ndarray, name: str, report: Callable[[str], None]
+) -> Picture:
+    """One plane, not multiplied in: all that formats other than TIFF know."""
+    if alpha.shape[1] > 1:
+        report(f"{name} holds no second alpha channel, so that is left out")
+    pixels, alpha = picture.pixels, alpha[:, :1]
+    if picture.premultiplied:
+        opacity = np.where(alpha > 0, alpha / white_of(picture), 1)
+        pixels = quantise(pixels / opacity, pixels.dtype, picture.peak)
+    return replace(picture, pixels=pixels, alpha=alpha, premultiplied=False)
 
 
 def white_of(picture: Picture) -> float:

@@ -20,12 +20,12 @@ MAX_PIXELS = 500_000_000
 """The most pixels, over all its frames, that a file may declare unless the caller allows more."""
 
 _TIFF = Capacity("TIFF", holds=frozenset({"frames", "alpha", "cmyk", "profile"}))
-_NPY = Capacity("NPY", holds=frozenset({"frames", "alpha", "cmyk"}))
+_NPY = Capacity("NPY", holds=frozenset({"frames", "alpha", "cmyk", "peak"}))
 _PNG = Capacity("PNG", ("bool", "uint8", "uint16"), (1, 3), frozenset({"alpha", "profile"}))
-_JPEG = Capacity("JPEG", ("uint8",), (1, 3), frozenset({"cmyk", "profile"}))
-_WEBP = Capacity("WebP", ("uint8",), (1, 3), frozenset({"alpha", "profile"}))
+_JPEG = Capacity("JPEG", ("uint8",), (1, 3), frozenset({"cmyk", "profile"}), 65500)
+_WEBP = Capacity("WebP", ("uint8",), (1, 3), frozenset({"alpha", "profile"}), 16383)
 _BMP = Capacity("BMP", ("bool", "uint8"), (1, 3), frozenset({"alpha"}))
-_NETPBM = Capacity("PGM/PPM", ("uint8", "uint16"), (1, 3))
+_NETPBM = Capacity("PGM/PPM", ("uint8", "uint16"), (1, 3), frozenset({"peak"}))
 
 # The writers are named, not imported: each format's library loads when it is first needed.
 _WRITERS = {

@@ -24,12 +24,13 @@ class Picture:
 
     Attributes:
         pixels: ``(frames, channels, H, W)``, upright, in the file's own dtype and units.
-        alpha: ``(frames, 1, H, W)``, or ``None``.
+        alpha: ``(frames, 1, H, W)``, or ``None``. A TIFF may have more such planes.
         cmyk: whether the four channels are inks.
         peak: the value of white where the file states one, as PGM and PPM do.
         icc_profile: the colour profile.
         dpi: pixels to the inch, across and down.
         exif: the camera's record, without its orientation.
+        premultiplied: whether the pixels have been multiplied by the alpha.
         extras: what only the source's own format can hold, under that format's name.
     """
 
@@ -40,6 +41,7 @@ class Picture:
     icc_profile: bytes | None = field(default=None, repr=False)
     dpi: tuple[float, float] | None = None
     exif: bytes | None = field(default=None, repr=False)
+    premultiplied: bool = False
     extras: dict[str, Any] = field(default_factory=dict, repr=False)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
@@ -68,11 +70,11 @@ class Picture:
         )
 
 
-def from_interleaved(samples: np.ndarray, has_alpha: bool = False, **details: Any) -> Picture:
-    """Make a picture from ``(frames, H, W, samples)``."""
+def from_interleaved(samples: np.ndarray, alphas: int = 0, **details: Any) -> Picture:
+    """Make a picture from ``(frames, H, W, samples)``, of which the last ``alphas`` are alpha."""
     planes = samples.astype(samples.dtype.newbyteorder("="), copy=False).transpose(0, 3, 1, 2)
-    if has_alpha:
-        return Picture(planes[:, :-1], planes[:, -1:], **details)
+    if alphas:
+        return Picture(planes[:, :-alphas], planes[:, -alphas:], **details)
     return Picture(planes, **details)
 
 

@@ -40,6 +40,8 @@ def write(file: BinaryIO, picture: Picture) -> None:
     if picture.alpha is not None:
         planes = np.concatenate([planes, picture.alpha], axis=1)
     bare = tuple(size for size in planes.shape[:2] if size > 1) + planes.shape[2:]
+    if 1 < len(planes) <= MAX_CHANNELS:
+        bare = planes.shape  # or these frames would be read back as channels
     shape, channels_last = picture.extras.get(
         "npy", (bare, 1 < planes.shape[1] <= MAX_CHANNELS < planes.shape[2])
     )

@@ -4,13 +4,20 @@ from __future__ import annotations
 
 import io
 import struct
+import warnings
 from importlib import import_module
 from typing import Any, BinaryIO
 
 import numpy as np
 from PIL import Image, PngImagePlugin
 
-from dms_torch.data.picture import ImageFileError, Picture, check_declared_size, from_interleaved
+from dms_torch.data.picture import (
+    ImageFileError,
+    ImageFileWarning,
+    Picture,
+    check_declared_size,
+    from_interleaved,
+)
 
 _ORIENTATION = 0x0112
 _PNG_COLOUR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP")
@@ -30,8 +37,7 @@ def read(plugin: str, file: BinaryIO, max_pixels: int) -> Picture:
     if plugin != "Jpeg" and getattr(image, "n_frames", 1) > 1:  # a phone's JPEG may carry previews
         raise ImageFileError("it is an animation. Save its frames as a multi-page TIFF")
     image.load()
-    exif = image.getexif()
-    orientation = exif.pop(_ORIENTATION, 1)
+    orientation, exif = _split_exif(image)
 
     extras = {}
     if plugin == "Png":
@@ -47,13 +53,27 @@ def read(plugin: str, file: BinaryIO, max_pixels: int) -> Picture:
     cmyk, dpi = image.mode == "CMYK", image.info.get("dpi")
     return from_interleaved(
         samples[None],
-        has_alpha=samples.shape[2] in (2, 4) and not cmyk,
+        alphas=int(samples.shape[2] in (2, 4) and not cmyk),
         cmyk=cmyk,
         icc_profile=image.info.get("icc_profile"),
         dpi=(float(dpi[0]), float(dpi[1])) if dpi and min(dpi) > 0 else None,
-        exif=exif.tobytes() if exif else None,
+        exif=exif,
         extras=extras,
     ).upright(orientation)
+
+
+def _split_exif(image: Image.Image) -> tuple[int, bytes | None]:
+    """The orientation, and the rest of the camera's record."""
+    orientation = 1
+    try:
+        exif = image.getexif()
+        orientation = exif.pop(_ORIENTATION, 1)
+        return orientation, exif.tobytes() if exif else None
+    except Exception:  # Pillow can fail in any way on a malformed tag, which spoils no pixel
+        warnings.warn(
+            "The EXIF record is malformed, and is left out.", ImageFileWarning, stacklevel=5
+        )
+        return orientation, None
 
 
 def _without_palette(image: Image.Image) -> Image.Image:
