@@ -31,7 +31,7 @@ def check_batch(noisy: Any, name: str = "noisy") -> None:
     if noisy.ndim != 4:
         raise ValueError(
             f"{name} has shape {tuple(noisy.shape)}, not (B, C, H, W). "
-            f"For one grey image pass {name}[None, None]."
+            f"Add the missing axes: {name}[None] for (C, H, W), {name}[None, None] for (H, W)."
         )
     if noisy.numel() == 0:
         raise ValueError(f"{name} is empty: its shape is {tuple(noisy.shape)}. Pass some pixels.")
@@ -61,7 +61,7 @@ def as_positive(value: Any, name: str, *, or_zero: bool = False) -> Tensor:
     """
     if isinstance(value, Tensor):
         numbers = value
-    elif isinstance(value, float):
+    elif isinstance(value, int | float) and not isinstance(value, bool):
         numbers = torch.tensor(value, dtype=torch.float64)
     elif (array := np.array(value)).dtype.kind in "iuf":
         numbers = torch.from_numpy(array.astype(np.float64))

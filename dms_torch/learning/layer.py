@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -81,6 +82,15 @@ class DMSLayer(nn.Module):
         """The layer's own λ."""
         return _positive(self.log_lam)
 
+    @property
+    def iterations(self) -> int:
+        """How many are run. It may be set, to train with few and infer with many."""
+        return self.options.max_iter
+
+    @iterations.setter
+    def iterations(self, count: int) -> None:
+        self.options = replace(self.options, max_iter=checks.check_count(count, "iterations"))
+
     def forward(
         self, noisy: Tensor, beta: Numbers | None = None, lam: Numbers | None = None
     ) -> Solution:
@@ -95,7 +105,7 @@ class DMSLayer(nn.Module):
         )
 
     def extra_repr(self) -> str:
-        return f"iterations={self.options.max_iter}"
+        return f"iterations={self.iterations}"
 
 
 def _positive(logarithm: Tensor) -> Tensor:

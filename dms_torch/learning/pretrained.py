@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import torch
 from torch import Tensor, nn
 
 from dms_torch import checks
 from dms_torch.learning.unrolled import UnrolledDMS, UnrolledSolution, noise_level
 from dms_torch.solver.modules import Numbers
+from dms_torch.tuning.support import is_grey
 
 
 class Pretrained(nn.Module):
-    """Three channels go to the colour network. Any others go to the grey one, one by one."""
+    """Colour goes to the colour network. Any other channels go to the grey one, one by one.
+
+    So do three copies of one channel: they share their noise, which the colour network would keep.
+    """
 
     _version = 1
 
@@ -18,24 +23,27 @@ class Pretrained(nn.Module):
         super().__init__()
         self.grey, self.colour = UnrolledDMS.pretrained(1), UnrolledDMS.pretrained(3)
 
-    def stages(self, noisy: Tensor) -> int:
-        """How many stages a batch goes through."""
-        return len((self.colour if noisy.shape[1] == 3 else self.grey).stages)
+    def network_for(self, image: Tensor) -> UnrolledDMS:
+        """The network that takes one ``(C, H, W)`` image."""
+        copies = not torch.compiler.is_compiling() and is_grey(image)
+        return self.colour if len(image) == 3 and not copies else self.grey
 
     def forward(self, noisy: Tensor, sigma: Numbers | None = None) -> UnrolledSolution:
-        network, planes, levels = self._route(noisy, sigma)
-        image, *maps = network(planes, levels)
-        strongest = (x.unflatten(0, (len(noisy), -1)).amax(1) for x in maps)
-        return UnrolledSolution(image.reshape(noisy.shape), *strongest)
+        return UnrolledSolution(*self._run(noisy, sigma, with_edges=True))
 
     def restore(self, noisy: Tensor, sigma: Numbers | None = None) -> Tensor:
         """The image alone."""
-        network, planes, levels = self._route(noisy, sigma)
-        return network.restore(planes, levels).reshape(noisy.shape)
+        return self._run(noisy, sigma, with_edges=False)[0]
 
-    def _route(self, noisy: Tensor, sigma: Numbers | None) -> tuple[UnrolledDMS, Tensor, Tensor]:
+    def _run(self, noisy: Tensor, sigma: Numbers | None, with_edges: bool) -> list[Tensor]:
         checks.check_batch(noisy)
-        levels, channels = noise_level(noisy, sigma), noisy.shape[1]
-        if channels == 3:
-            return self.colour, noisy, levels
-        return self.grey, noisy.flatten(0, 1)[:, None], levels.repeat_interleave(channels, dim=0)
+        levels, network = noise_level(noisy, sigma), self.network_for(noisy[0])
+        if any(self.network_for(image) is not network for image in noisy[1:]):
+            pairs = zip(noisy.split(1), levels.split(1), strict=True)
+            each = [self._run(*pair, with_edges) for pair in pairs]
+            return [torch.cat(parts) for parts in zip(*each, strict=True)]
+        planes = noisy.reshape(-1, network.channels, *noisy.shape[2:])
+        levels = levels.repeat_interleave(len(planes) // len(noisy), dim=0)
+        image, *maps = network(planes, levels) if with_edges else [network.restore(planes, levels)]
+        strongest = (x.unflatten(0, (len(noisy), -1)).amax(1) for x in maps)
+        return [image.reshape(noisy.shape), *strongest]

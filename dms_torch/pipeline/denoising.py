@@ -10,18 +10,14 @@ from torch import Tensor
 
 from dms_torch import checks
 from dms_torch.pipeline.arrays import as_batch
-from dms_torch.pipeline.solvers import TunedNetwork, TunedSolver, extremes, normalise
+from dms_torch.pipeline.scaling import choose_scale, normalise, span
+from dms_torch.pipeline.solvers import TunedNetwork, TunedSolver, tolerance
 from dms_torch.progress import showing_progress
-from dms_torch.solver.modules import Numbers
-from dms_torch.tuning.noise import noise_levels
+from dms_torch.solver.modules import TOL, Numbers
+from dms_torch.tuning.noise import check_not_overstated, noise_levels
 from dms_torch.tuning.objective import Evaluation
 from dms_torch.tuning.optimizer import SugarOptimizer
 from dms_torch.tuning.support import is_grey
-
-HEADROOM = 1.4
-"""The iteration's constants are absolute, so it sees the image divided by this many times its clean
-range. A smaller image closes its edges more slowly, which saves faint ones. The divisor is kept
-between 8σ and 200σ, against a lack of contrast and against hot pixels."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,21 +91,27 @@ def denoise(
     checks.check_choice(model, "model", ("dms", "unrolled"))
     if model == "unrolled" and not shared_edges:
         raise ValueError('The network has one edge field. For shared_edges=False pass model="dms".')
-    optimizer = SugarOptimizer(preset, seed=seed, shared_edges=shared_edges)
     batch, layout = as_batch(noisy, channel_axis)
+    # The search sees a large image in crops of the paper's size.
+    tol = min(TOL, tolerance(batch[0].numel()))
+    optimizer = SugarOptimizer(preset, seed=seed, shared_edges=shared_edges, tol=tol)
     if sigma is None:
         method = "wavelet" if preset == "paper" else "patches"
         levels = batch.new_tensor(noise_levels(batch, method), dtype=checks.sum_dtype(batch))
     else:
         levels = checks.per_image(checks.as_positive(sigma, "sigma").detach(), batch, "sigma")
         checks.check_positive(levels, "sigma")
+        if (levels.to(checks.work_dtype(batch)) == 0).any():
+            raise ValueError(f"sigma is too small for {batch.dtype} to hold. Check its units.")
+        if model == "unrolled":  # no risk is estimated, which would otherwise give it away
+            check_not_overstated(batch, levels.tolist())
 
     solver: TunedSolver | TunedNetwork
     with showing_progress(progress):
         if model == "unrolled":
             solver = TunedNetwork(levels, channel_axis)
-            stages = torch.full_like(levels, solver.networks.stages(batch), dtype=torch.int64)
-            found: dict[str, Any] = {"iterations": stages}
+            stages = [len(solver.networks.network_for(image).stages) for image in batch]
+            found: dict[str, Any] = {"iterations": torch.tensor(stages, device=batch.device)}
         else:
             found, scale = _tune(batch.detach(), levels, optimizer)
             solver = TunedSolver(found["beta"], found["lam"], scale, shared_edges, channel_axis)
@@ -125,19 +127,18 @@ def denoise(
 
 def _tune(batch: Tensor, sigma: Tensor, optimizer: SugarOptimizer) -> tuple[dict[str, Any], Tensor]:
     """β, λ, risk and history in the input's units, and the scale at which they were found."""
-    low, high = (x.to(sigma) for x in extremes(batch))
-    scale = (HEADROOM * (high - low - 6 * sigma)).clamp(8 * sigma, 200 * sigma)
+    scale = choose_scale(batch, sigma)
     beta, lam, risk = sigma.new_zeros(3, len(batch))
     history: list[list[Evaluation]] = [[] for _ in batch]
 
     channels = batch.shape[1]
-    noisy = ((sigma > 0) & (high > low)).nonzero().flatten().tolist()
+    noisy = ((sigma > 0) & (span(batch) > 0)).nonzero().flatten().tolist()
     grey = [index for index in noisy if is_grey(batch[index])]
     for group, copies in (([i for i in noisy if i not in grey], 1), (grey, channels)):
         if not group:
             continue
         images = (batch if len(group) == len(batch) else batch[group])[:, : channels // copies]
-        data = normalise(images, scale[group])[0].float()
+        data = normalise(images, scale[group]).float()
         tuning = optimizer.tune(data, sigma[group] / scale[group])
         sharing = copies if optimizer.settings.options.shared_edges else 1
         units = scale[group].square()

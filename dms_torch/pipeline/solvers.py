@@ -12,32 +12,54 @@ from dms_torch.learning.pretrained import Pretrained
 from dms_torch.learning.unrolled import UnrolledSolution
 from dms_torch.model.differences import differences
 from dms_torch.pipeline.arrays import as_batch
+from dms_torch.pipeline.scaling import normalise, restore_units, span
 from dms_torch.progress import progress_bar
 from dms_torch.solver.modules import TOL, SolverOptions
 from dms_torch.solver.results import Solution
-from dms_torch.tuning.support import is_grey
 
-PAPER_SIZE = 128 * 128
-"""The paper's tolerance is for an image of this size. Here it grows with the size, as Ψ does."""
 NOISE_FREE_JUMP = 0.05
 """With no noise to compare it to, a contour is a jump above this share of the image's range."""
 
 
-def normalise(batch: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
-    """``(batch − centre) / scale`` in the working precision, and the centre."""
-    work = batch.to(checks.work_dtype(batch))
-    low, high = (x.view(-1, 1, 1, 1) for x in extremes(work))
-    centre = low / 2 + high / 2
-    return (work - centre).div_(scale.to(work).view(-1, 1, 1, 1)), centre
+def tolerance(size: int) -> float:
+    """The paper's tolerance is for 128×128 values. Here it follows their number, as Ψ does."""
+    return TOL * size / 128**2
 
 
-def extremes(batch: Tensor) -> tuple[Tensor, Tensor]:
-    """The lowest and the highest value of each image."""
-    values = batch.detach().flatten(1)
-    return values.amin(1), values.amax(1)
+class _Tuned(nn.Module):
+    """Holds one tuning for each image that it was tuned on."""
+
+    _version = 1
+
+    def __init__(self, channel_axis: int | None, **tuning: Tensor) -> None:
+        super().__init__()
+        self.channel_axis = channel_axis
+        for name, values in tuning.items():
+            self.register_buffer(name, values.clone())
+
+    def forward(self, noisy: Any) -> Any:
+        batch, layout = as_batch(noisy, self.channel_axis)
+        solution = self.solve(batch)
+        return type(solution)(layout.restore(solution.image), *map(layout.unbatch, solution[1:]))
+
+    def solve(self, batch: Tensor) -> Any:
+        """The same for a checked ``(B, C, H, W)`` batch."""
+        raise NotImplementedError
+
+    def _for_each(self, values: Tensor, batch: Tensor) -> Tensor:
+        if len(values) not in (1, len(batch)):
+            raise ValueError(
+                f"This solver was tuned on {len(values)} images, but got {len(batch)}. "
+                "Tune on one image to get a solver for any number."
+            )
+        return checks.per_image(values, batch, "The tuning")
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        """Follow a move to another device, but not to half precision: the units may be any."""
+        return super()._apply(lambda x: x.to(fn(x).device), recurse)
 
 
-class TunedSolver(nn.Module):
+class TunedSolver(_Tuned):
     """SL-PAM at tuned values. With one set of values it takes any batch, and else a like one.
 
     Attributes:
@@ -45,7 +67,6 @@ class TunedSolver(nn.Module):
         scale: the intensity that the iteration sees as 1.
     """
 
-    _version = 1
     beta: Tensor
     lam: Tensor
     scale: Tensor
@@ -53,22 +74,11 @@ class TunedSolver(nn.Module):
     def __init__(
         self, beta: Tensor, lam: Tensor, scale: Tensor, shared_edges: bool, channel_axis: int | None
     ) -> None:
-        super().__init__()
-        self.shared_edges, self.channel_axis = shared_edges, channel_axis
-        for name, values in (("beta", beta), ("lam", lam), ("scale", scale)):
-            self.register_buffer(name, values)
-
-    def forward(self, noisy: Any) -> Solution:
-        batch, layout = as_batch(noisy, self.channel_axis)
-        image, *rest = self.solve(batch)
-        return Solution(layout.restore(image), *map(layout.unbatch, rest))
+        super().__init__(channel_axis, beta=beta, lam=lam, scale=scale)
+        self.shared_edges = shared_edges
 
     def solve(self, batch: Tensor) -> Solution:
-        """The same for a checked ``(B, C, H, W)`` batch."""
-        beta, lam, scale = (
-            checks.per_image(values, batch, "This solver's tuning")
-            for values in (self.beta, self.lam, self.scale)
-        )
+        beta, lam, scale = (self._for_each(x, batch) for x in (self.beta, self.lam, self.scale))
         noisy = beta > 0
         if noisy.all():
             return self._iterate(batch, beta, lam, scale)
@@ -80,13 +90,11 @@ class TunedSolver(nn.Module):
         return solution
 
     def _iterate(self, batch: Tensor, beta: Tensor, lam: Tensor, scale: Tensor) -> Solution:
-        data, centre = normalise(batch, scale)
-        options = SolverOptions(self.shared_edges, TOL * max(1, batch[0].numel() / PAPER_SIZE))
-        image, edges, energy, *status = options.solution(data, beta, lam / scale.square())
-        image = torch.addcmul(centre, image, scale.to(image).view(-1, 1, 1, 1))
-        return Solution(
-            image.to(batch.dtype), edges.to(batch.dtype), energy * scale.square(), *status
-        )
+        data = normalise(batch, scale)
+        options = SolverOptions(self.shared_edges, tolerance(batch[0].numel()))
+        solved, edges, energy, *status = options.solution(data, beta, lam / scale.square())
+        image = restore_units(batch, scale, data, solved)
+        return Solution(image, edges.to(batch.dtype), energy * scale.square(), *status)
 
     def _leave(self, batch: Tensor) -> Solution:
         """The limit of no noise: the image stays, and the edges minimise Ψ for it."""
@@ -97,34 +105,28 @@ class TunedSolver(nn.Module):
 
 def noise_free_edges(batch: Tensor, shared_edges: bool) -> Tensor:
     """``e = max(0, 1 − τ/(Du)²)``, with ``τ`` set by each image's range."""
-    low, high = extremes(batch.to(checks.work_dtype(batch)))
-    jump_sq = differences(normalise(batch.detach(), torch.where(high > low, high - low, 1))[0]) ** 2
+    half_range = span(batch)
+    jump_sq = (
+        differences(normalise(batch.detach(), half_range.masked_fill(half_range == 0, 1))) ** 2
+    )
     jump_sq = jump_sq.amax(2, keepdim=True) if shared_edges else jump_sq
-    threshold = NOISE_FREE_JUMP**2 / 8
+    threshold = NOISE_FREE_JUMP**2 / 2  # e > 0.5 where (Du)² > 2τ
     return (1 - threshold / jump_sq.clamp_min(threshold)).to(batch.dtype)
 
 
-class TunedNetwork(nn.Module):
+class TunedNetwork(_Tuned):
     """The pretrained networks at a known ``sigma``. An image whose σ is 0 is left as it is."""
 
-    _version = 1
     sigma: Tensor
 
     def __init__(self, sigma: Tensor, channel_axis: int | None) -> None:
-        super().__init__()
-        self.networks, self.channel_axis = Pretrained().requires_grad_(False), channel_axis
-        self.register_buffer("sigma", sigma)
-
-    def forward(self, noisy: Any) -> UnrolledSolution:
-        batch, layout = as_batch(noisy, self.channel_axis)
-        image, *rest = self.solve(batch)
-        return UnrolledSolution(layout.restore(image), *map(layout.unbatch, rest))
+        super().__init__(channel_axis, sigma=sigma)
+        self.networks = Pretrained().requires_grad_(False)
 
     def solve(self, batch: Tensor) -> UnrolledSolution:
-        """The same for a checked ``(B, C, H, W)`` batch, image by image to bound the memory."""
+        """Image by image, to bound the memory."""
         self.networks.to(batch.device)
-        levels = checks.per_image(self.sigma, batch, "This solver's sigma")
-        pairs = list(zip(batch.split(1), levels.split(1), strict=True))
+        pairs = list(zip(batch.split(1), self._for_each(self.sigma, batch).split(1), strict=True))
         solved = [self._solve_one(*pair) for pair in progress_bar(pairs, desc="Denoising")]
         return UnrolledSolution(*map(torch.cat, zip(*solved, strict=True)))
 
@@ -132,7 +134,7 @@ class TunedNetwork(nn.Module):
         if sigma == 0:
             edges = noise_free_edges(image, shared_edges=True)
             return UnrolledSolution(image, edges, edges.amax(1))
-        data, centre = normalise(image[:, :1] if is_grey(image[0]) else image, sigma)
-        restored, *rest = self.networks(data.float(), 1.0)
-        restored = (centre + sigma.to(centre) * restored).expand_as(image)
-        return UnrolledSolution(*(x.to(image.dtype) for x in (restored, *rest)))
+        data = normalise(image, sigma)
+        solved, *maps = self.networks(data.float(), 1.0)
+        restored = restore_units(image, sigma, data, solved)
+        return UnrolledSolution(restored, *(x.to(image.dtype) for x in maps))

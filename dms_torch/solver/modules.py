@@ -40,11 +40,25 @@ class SolverOptions:
         checks.check_choice(self.backend, "backend", BACKENDS)
         object.__setattr__(self, "penalty", as_penalty(self.penalty))
 
-    def check(self, noisy: Tensor) -> None:
-        """Check a batch. With ``tol=0`` its values are only looked at where that is free."""
+    def may_read(self, noisy: Tensor) -> bool:
+        """Whether to check values. With ``tol=0`` a GPU is never waited for."""
+        return checks.is_free_to_read(noisy) or (self.tol > 0 and noisy.device.type != "cpu")
+
+    def check(self, noisy: Tensor, **numbers: Tensor) -> None:
+        """Check a batch, and any ``numbers`` that must be positive."""
         checks.check_batch(noisy)
-        if checks.is_free_to_read(noisy) or (self.tol > 0 and noisy.device.type != "cpu"):
+        if self.may_read(noisy):
             checks.check_finite(noisy)
+            for name, values in numbers.items():
+                checks.check_positive(values, name)
+
+    def check_result(self, noisy: Tensor, sums: Tensor) -> None:
+        """Refuse to return what has overflowed."""
+        if self.may_read(noisy) and not torch.isfinite(sums).all():
+            raise ValueError(
+                f"The iteration overflowed {checks.work_dtype(noisy)}: noisy, beta or lam is too "
+                "extreme. Scale noisy to [0, 1], or call denoise(), which takes any units."
+            )
 
     def problem(self, noisy: Tensor, beta: Tensor, lam: Tensor) -> Problem:
         """Bring the inputs to the working precision. β and λ may be per-pixel maps."""
@@ -54,14 +68,10 @@ class SolverOptions:
 
     def run(self, noisy: Tensor, beta: Tensor, lam: Tensor, jacobians: bool) -> Run:
         """Check, then solve."""
-        self.check(noisy)
+        self.check(noisy, beta=beta, lam=lam)
         stopping = Stopping(float(self.tol), int(self.max_iter))
         run = solve(self.problem(noisy, beta, lam), stopping, jacobians, self.backend)
-        if checks.is_free_to_read(noisy) and not torch.isfinite(run.energy).all():
-            raise ValueError(
-                f"The iteration overflowed {run.state.image.dtype}: noisy, beta or lam is too "
-                "extreme. Scale noisy to [0, 1], or call denoise(), which takes any units."
-            )
+        self.check_result(noisy, run.energy)
         return run
 
     def solution(self, noisy: Tensor, beta: Tensor, lam: Tensor) -> Solution:
@@ -105,13 +115,22 @@ class _Solver(nn.Module):
             if isinstance(numbers, nn.Parameter):
                 self.register_parameter(name, numbers)
             else:
-                self.register_buffer(name, numbers)
+                # A copy, so that loading a state cannot write into the caller's tensor.
+                self.register_buffer(name, numbers if numbers.requires_grad else numbers.clone())
+
+    @property
+    def tol(self) -> float:
+        return self.options.tol
+
+    @property
+    def max_iter(self) -> int:
+        return self.options.max_iter
 
     def extra_repr(self) -> str:
         def show(values: Tensor) -> Any:
             return f"{values.item():g}" if values.numel() == 1 else f"<{values.numel()} values>"
 
-        stopping = f"tol={self.options.tol:g}, max_iter={self.options.max_iter}"
+        stopping = f"tol={self.tol:g}, max_iter={self.max_iter}"
         return f"beta={show(self.beta)}, lam={show(self.lam)}, {stopping}"
 
 

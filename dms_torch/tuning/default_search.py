@@ -21,12 +21,17 @@ from dms_torch.tuning.objective import Ask, Evaluation, Found, Objective, Settin
 from dms_torch.tuning.sample import Effort, draw_sample
 from dms_torch.tuning.support import noisy_part
 
-START, LOWEST, HIGHEST = (0.5, 1.0), (-6.0, -4.0), (7.5, 7.5)
+START, LOWEST, HIGHEST = (0.5, 1.0), (-6.0, -4.0), (7.5, 12.0)
 
 # A wide finite difference averages over the flips that the paper's narrow one meets by chance.
 COARSE = Effort(values=50_000, probed=50_000, crop=(40, 128), step=0.25)
 COARSE_MOVES: Patterns = [[(0.5, 0), (0, 0.25)]]
 COARSE_HIGHEST = 3.0, HIGHEST[1]
+
+IDLE_RISK = 0.85
+"""Above this many σ² a pixel, the shading may be steeper than the noise. Every edge then stays open
+around the start, and the surface is flat until λ is far larger."""
+STEEP_STARTS = [(-1.0, y) for y in (1.0, 3.0, 5.0, 7.0, 9.0)]
 
 SMALL_RISK = 0.12
 """Below this many σ² a pixel, single edges decide the error, and the fine search is needed."""
@@ -50,6 +55,9 @@ def default_search(image: Tensor, sigma: float, settings: Settings, ask: Ask) ->
 
     coarse = surface(COARSE, partial(_settling_time, cap=options.max_iter) if options.tol else None)
     coarse.descend(settings.steps or 3, COARSE_HIGHEST)
+    if coarse.objective.best.sure > IDLE_RISK * noise:
+        for point in STEEP_STARTS:
+            coarse.at(*point, sugar=False)
     coarse.walk(COARSE_MOVES, COARSE_HIGHEST)
     best, history = coarse.objective.best, coarse.objective.history
     if best.beta >= 2 ** COARSE_HIGHEST[0] or (best.beta > 2.5 and best.sure < SMALL_RISK * noise):

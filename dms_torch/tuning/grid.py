@@ -42,12 +42,13 @@ def grid_search(
     tensor([10.])
     """
     options = SolverOptions(**solver_options)
-    options.check(noisy)
+    checks.check_batch(noisy)
     levels = checks.per_image(checks.as_positive(sigma, "sigma"), noisy, "sigma")
     betas, lams = (
         checks.as_positive(values, name).detach().flatten().to(levels)
         for name, values in (("betas", betas), ("lams", lams))
     )
+    options.check(noisy, sigma=levels, betas=betas, lams=lams)
     if not len(betas) * len(lams):
         raise ValueError("The grid is empty. Pass at least one value in betas and one in lams.")
     trials, stopping = (
@@ -67,7 +68,8 @@ def grid_search(
             for beta, lam in progress_bar(list(product(betas, lams)), desc="Grid search")
         ]
     sure = torch.cat(values, dim=1)
-    risk, best = sure.nan_to_num(torch.inf).min(1)
+    risk, best = sure.nan_to_num(torch.inf, torch.inf).min(1)
+    options.check_result(noisy, risk)
     found = (
         betas[best // len(lams)],
         lams[best % len(lams)],

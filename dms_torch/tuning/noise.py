@@ -52,7 +52,8 @@ def estimate_sigma(noisy: Tensor, method: str = "patches") -> Tensor:
     >>> estimate_sigma(noisy).round(decimals=2)
     tensor([0.0500])
     """
-    return noisy.new_tensor(noise_levels(noisy, method))
+    levels = noise_levels(noisy, method)
+    return noisy.new_tensor(levels)
 
 
 def noise_levels(noisy: Tensor, method: str = "patches") -> list[float]:
@@ -63,6 +64,19 @@ def noise_levels(noisy: Tensor, method: str = "patches") -> list[float]:
     estimate = _from_patches if method == "patches" else _from_wavelets
     with torch.autocast(noisy.device.type, enabled=False):
         return [estimate(image) for image in noisy.detach()]
+
+
+def check_not_overstated(noisy: Tensor, sigmas: list[float]) -> None:
+    """Warn of a given σ that is over twice the level of the white noise that its image shows."""
+    for image, sigma in zip(noisy.detach(), sigmas, strict=True):
+        level = _level(image[:1] if is_grey(image) else image)
+        if level.tilt < _COLOURED_TILT and sigma > 2 * level.sigma:
+            warnings.warn(
+                f"sigma is too large: {sigma:.3g}, where the image shows {level.sigma:.3g}. The "
+                "result will be too smooth. Check its units, or let it be estimated.",
+                checks.NoiseWarning,
+                stacklevel=3,
+            )
 
 
 def _from_wavelets(image: Tensor) -> float:
@@ -101,24 +115,32 @@ def _from_patches(image: Tensor) -> float:
 
 def _level(image: Tensor) -> _Level:
     patches = sample_patches(image, find_silence(image), 4 * PATCHES_PER_VALUE)
-    low, high = map(float, torch.aminmax(patches)) if patches.numel() > 1 else (0, 0)
-    if low == high:
+    patches = patches.to(checks.work_dtype(image))
+    if patches.numel() < 2 or not (spread := _bulk(patches, patches[:, 0, 0].median())):
         return _Level(0.0)
     # A power of two scales exactly, and keeps the squares of tiny or huge units in range.
-    unit = 2.0 ** math.frexp(high / 2 - low / 2)[1]
-    patches = patches.to(checks.work_dtype(image))
-    patches = (patches - patches[:, :1, :1]).div_(unit)
+    unit = 2.0 ** (math.frexp(spread)[1] - 1)
+    resolution = torch.finfo(image.dtype).eps * _bulk(patches) / unit
+    patches = (patches - patches[:, :1, :1]).div_(unit).clamp_(-1e5, 1e5)
     steps = patches[:: 1 + len(patches) // 1000].flatten(1).diff().abs_()
-    if patches[0].numel() == 2:
-        level = _Level(float(steps.median()) / (math.sqrt(2) * _GAUSSIAN_MEDIAN))
+    if (order := patches[0].numel() - 1) <= 2:  # a tiny image; second differences cancel its slope
+        gain = math.sqrt(math.comb(2 * order, order))
+        level = _Level(
+            float(patches.flatten(1).diff(order).abs().median()) / gain / _GAUSSIAN_MEDIAN
+        )
     else:
         level = _weak_texture_level(patches)
-    resolution = torch.finfo(image.dtype).eps * max(-low, high) / unit
     step = float(torch.where(steps > 0, steps, steps.max()).min())
-    if level.sigma <= _ROUNDING * max(step, resolution, 2e-6):
+    if level.sigma <= _ROUNDING * max(step, resolution, 4e-6):
         return _Level(0.0)
     # The last bits of the sums may depend on the thread count.
     return level._replace(sigma=unit * float(np.float32(level.sigma)))
+
+
+def _bulk(patches: Tensor, centre: Tensor | float = 0) -> float:
+    """How far from ``centre`` the values lie, but for the farthest, which may be hot pixels."""
+    sizes = (patches[:: 1 + len(patches) // 100] - centre).abs().flatten()
+    return float(sizes.kthvalue(math.ceil(0.95 * len(sizes))).values) or float(sizes.max())
 
 
 def _weak_texture_level(patches: Tensor) -> _Level:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,6 +13,7 @@ from torch import Tensor
 
 from dms_torch import checks
 from dms_torch.progress import progress_bar, showing_progress
+from dms_torch.solver.iteration import ETA
 from dms_torch.solver.modules import Numbers, SolverOptions
 from dms_torch.tuning.default_search import default_search
 from dms_torch.tuning.lockstep import in_lockstep
@@ -19,6 +22,7 @@ from dms_torch.tuning.paper_search import paper_search
 
 PRESETS = {"default": default_search, "paper": paper_search}
 IMAGES_AT_ONCE = 32
+DIMMEST_SIGMA = 0.003
 
 
 class Tuning(NamedTuple):
@@ -79,15 +83,17 @@ class SugarOptimizer:
         """Tune for a ``(B, C, H, W)`` batch with intensities in about [0, 1].
 
         Warns:
-            NoiseWarning: SURE is clearly negative, which means that ``sigma`` is too large.
+            NoiseWarning: SURE is clearly negative, which means that ``sigma`` is too large; or
+                the image is too dim for the solver.
         """
         checks.check_batch(noisy)
         checks.check_finite(noisy)
         levels = checks.per_image(checks.as_positive(sigma, "sigma"), noisy, "sigma")
         checks.check_positive(levels, "sigma")
         work = noisy.detach().to(checks.work_dtype(noisy))
+        stream = torch.cuda.current_stream(work.device) if work.is_cuda else None
         searches = [
-            partial(PRESETS[self.preset], image, level, self.settings)
+            partial(_on_stream, stream, PRESETS[self.preset], image, level, self.settings)
             for image, level in zip(work, levels.tolist(), strict=True)
         ]
         found: list[Found] = []
@@ -103,17 +109,32 @@ class SugarOptimizer:
             for first in range(0, len(searches), IMAGES_AT_ONCE):
                 found += in_lockstep(searches[first : first + IMAGES_AT_ONCE], answer)
         for each, level in zip(found, levels.tolist(), strict=True):
-            _check_risk(each, level)
+            _check_risk(each, level, self.settings.options.tol)
         beta, lam, risk = work.new_tensor([each.best[:3] for each in found]).unbind(1)
         return Tuning(beta, lam, risk, [each.history for each in found])
 
 
-def _check_risk(found: Found, sigma: float) -> None:
+def _on_stream(stream: Any, search: Callable[..., Found], *arguments: Any) -> Found:
+    """Each search has its own thread, and the current CUDA stream belongs to a thread."""
+    with nullcontext() if stream is None else torch.cuda.stream(stream):
+        return search(*arguments)
+
+
+def _check_risk(found: Found, sigma: float, tol: float) -> None:
     relative = found.best.sure / (found.size * sigma**2)
     if not abs(relative) < torch.inf:
         raise ValueError(
             "The iteration overflowed at every point tried. Scale noisy and sigma so that the "
             "image lies in [0, 1], or call denoise(), which takes any units."
+        )
+    # Edges close by λ/2βη an iteration. If Ψ then changes by under tol, the solver stops at once.
+    first_change = found.size * found.best.lam**2 / (found.best.beta * ETA)
+    if sigma < DIMMEST_SIGMA and (relative > 0.9 or first_change <= tol):
+        warnings.warn(
+            f"Little will be removed: sigma is {sigma:.2g}, and the solver is made for "
+            f"levels above {DIMMEST_SIGMA}. Scale the image up, or call denoise(), which does.",
+            checks.NoiseWarning,
+            stacklevel=3,
         )
     # Even with the right σ, SURE/σ²N scatters by √(2/N), and by twice σ's own error.
     if relative < -0.1 - 4 * (2 / min(found.size, 50_000)) ** 0.5:

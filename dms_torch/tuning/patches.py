@@ -20,7 +20,7 @@ def sample_patches(image: Tensor, silence: Silence, per_value: int) -> Tensor:
     """An even spread ``(count, rows, columns)`` of the patches with noise, from all channels.
 
     They are the largest of which there are ``per_value`` for each value in a patch. An image too
-    small for that gives all its pairs of neighbours, and one without noise gives nothing.
+    small for that gives all its runs of three pixels, and one without noise gives nothing.
     """
     shapes = _shapes(*image.shape[1:])
     for rows, columns in shapes:
@@ -41,7 +41,7 @@ def _shapes(height: int, width: int) -> list[tuple[int, int]]:
         short = min(side, height, width)
         long = min(max(height, width), side * side // short, 3 * side)
         shapes.append((short, long) if height <= width else (long, short))
-    return [*shapes, (1, min(2, width)) if height <= width else (2, 1)]
+    return [*shapes, (1, min(3, width)) if height <= width else (min(3, height), 1)]
 
 
 def _usable(silence: Silence, rows: int, columns: int) -> Iterator[Tensor | None]:

@@ -65,15 +65,17 @@ def stein_risk(
     (torch.Size([3]), torch.Size([3, 2]))
     """
     options = SolverOptions(**solver_options)
-    options.check(noisy)
+    checks.check_batch(noisy)
     beta, lam, sigma = (
         checks.per_image(checks.as_positive(value, name), noisy, name)
         for name, value in (("beta", beta), ("lam", lam), ("sigma", sigma))
     )
+    options.check(noisy, beta=beta, lam=lam, sigma=sigma)
     trials = paper_trials(noisy, sigma, probes, seed)
     stopping = Stopping(options.tol, options.max_iter)
     values = estimate(trials, beta.detach(), lam.detach(), stopping, options, sugar=True)
     sure, sugar = values[:, 0], values[:, 1:]
+    options.check_result(noisy, sure)
     if needs_gradient(beta, lam):
         point = torch.stack([beta, lam], dim=1)
         sure = sure + (sugar * (point - point.detach())).sum(1)

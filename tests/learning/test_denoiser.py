@@ -56,3 +56,10 @@ def test_deepinv_unfolded(inpainting, model):
     moved = [name for name, x in network.named_parameters() if x.grad is not None and x.grad.any()]
     for part in ("g_param.0", "g_param.1", "stepsize.1", "denoiser"):
         assert any(part in name for name in moved), part
+
+
+def test_grey_saved_as_colour_goes_to_the_grey_network_even_in_a_mixed_batch():
+    denoiser, noisy = dms.Denoiser(), noisy_scene(2, 3).float()
+    noisy[0] = noisy[0, 0].clone()
+    out = denoiser(noisy, 0.05)
+    assert_close((out[:1, :1], out[1:]), (denoiser(noisy[:1, :1], 0.05), denoiser(noisy[1:], 0.05)))

@@ -150,6 +150,12 @@ torch.distributed.destroy_process_group()
     assert run.returncode == 0, run.stderr
 
 
+def test_the_iterations_can_be_changed():
+    layer = dms.DMSLayer(2, 0.01)
+    layer.iterations = 3
+    assert layer(noisy_scene()).iterations == 3
+
+
 def test_a_constant_map_equals_a_number():
     layer, noisy = dms.DMSLayer(2, 0.01).double(), noisy_scene(2)
     maps = (value.expand(2, 1, 24, 24) for value in (layer.beta, layer.lam))

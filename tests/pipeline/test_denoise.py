@@ -160,7 +160,7 @@ def test_a_noise_free_square_has_a_closed_contour(model, side):
     assert ndimage.label(~out.contours[0].numpy())[1] == 2
 
 
-@pytest.mark.parametrize("fill", [0.0, 0.5, 2.0])
+@pytest.mark.parametrize("fill", [0.0, 0.5, 2.0, -1e6, -3.4e38])
 def test_tuning_comes_from_the_part_that_has_noise(fill):
     clean = photograph()[0, 0]
     noisy, masked = add_noise(clean), torch.full((400, 400), fill)
@@ -169,16 +169,32 @@ def test_tuning_comes_from_the_part_that_has_noise(fill):
     assert psnr(restored, clean) > psnr(dms.denoise(noisy).image, clean) - 0.3
 
 
-def test_a_hot_pixel_changes_little():
+@pytest.mark.parametrize("value", [1e4, 1e9])
+def test_a_hot_pixel_changes_little(value):
     hot = NOISY.clone()
-    hot[0, 0] = 1e4
+    hot[0, 0] = value
     scores = [psnr(dms.denoise(x).image[1:], CLEAN[1:]) for x in (hot, NOISY)]
     assert scores[0] > scores[1] - 0.3
 
 
-def test_a_sigma_in_the_wrong_units_gives_a_warning():
+def test_noise_fainter_than_the_shading_is_still_removed():
+    clean = dms.ellipses(128).image
+    noisy = add_noise(clean, 5e-4)
+    assert psnr(dms.denoise(noisy).image, clean) > psnr(noisy, clean) + 2.5
+
+
+def test_the_solver_survives_half_precision_and_names_a_wrong_batch():
+    frames = 1e-3 * noisy_scene(2).float()
+    out = dms.denoise(frames)
+    assert_close(out.solver.half()(frames).image, out.image, atol=0, rtol=0)
+    with pytest.raises(ValueError, match="tuned on 2 images"):
+        out.solver(frames[0])
+
+
+@both_models
+def test_a_sigma_in_the_wrong_units_gives_a_warning(model):
     with pytest.warns(dms.NoiseWarning, match="too large"):
-        assert dms.denoise(NOISY, 12.75).image.isfinite().all()
+        assert dms.denoise(NOISY, 12.75, model=model).image.isfinite().all()
 
 
 @pytest.mark.parametrize(
@@ -193,6 +209,7 @@ def test_a_sigma_in_the_wrong_units_gives_a_warning():
         (np.ma.masked_less(np.eye(9), 1), {}, TypeError, "filled"),
         ("photo.png", {}, TypeError, "read_image"),
         (NOISY, {"sigma": 0}, ValueError, "sigma must be positive"),
+        (NOISY, {"sigma": 1e-300}, ValueError, "too small"),
         (NOISY, {"sigma": float("inf")}, ValueError, "finite"),
         (NOISY, {"sigma": [0.1, 0.2]}, ValueError, "one for each image"),
         (NOISY, {"channel_axis": -1}, ValueError, "no channel axis"),

@@ -97,3 +97,8 @@ def test_noise_that_is_not_white_gives_a_warning(spoil):
 def test_an_unknown_method_is_refused():
     with pytest.raises(ValueError, match="wavelet"):
         dms.estimate_sigma(scene(), "median")
+
+
+def test_a_short_signals_slope_is_not_noise():
+    signal = add_noise(torch.arange(100.0).div(8).sin().expand(20, 1, 1, -1), 0.02)
+    assert float(dms.estimate_sigma(signal).mean()) == pytest.approx(0.02, rel=0.15)

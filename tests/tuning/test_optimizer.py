@@ -115,3 +115,8 @@ def test_a_failure_in_lockstep_surfaces_without_hanging(culprit):
 
     with pytest.raises((ZeroDivisionError, TypeError)):
         in_lockstep([search, failing, search], lambda questions: [x**2 for x in questions])
+
+
+def test_an_image_too_dim_for_the_solver_gives_a_warning():
+    with pytest.warns(dms.NoiseWarning, match="Scale the image up"):
+        dms.SugarOptimizer().tune(noisy_scene().float() / 100, 0.0005)
