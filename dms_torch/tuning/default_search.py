@@ -77,6 +77,12 @@ def _settling_time(beta: float, lam: float, cap: int) -> int:
     return min(cap, math.ceil(6 + 2 * beta * ETA / lam + 5 * (2 * beta + 1)))
 
 
+def _on_lattice(x: float, y: float) -> Point:
+    """SUGAR magnifies rounding errors. Kept to a lattice, the search does not pass them on, and the
+    walk can use the points that L-BFGS has paid for."""
+    return round(2 * x) / 2, round(4 * y) / 4
+
+
 class _Surface:
     """An objective in the search's variables. ``noise`` is ``σ²N``."""
 
@@ -92,7 +98,7 @@ class _Surface:
         unit = max(SMALL_RISK * self.noise, self.at(*START, sugar=True).sure) / 4
 
         def loss(x: float, y: float) -> tuple[float, Sequence[float]]:
-            point = self.at(x, y, sugar=True)
+            point = self.at(*_on_lattice(x, y), sugar=True)
             slopes = zip(point[:2], point.sugar or (), strict=True)
             return point.sure / unit, [
                 math.log(2) * value * slope / unit for value, slope in slopes
@@ -111,7 +117,7 @@ class _Surface:
             lowest = here
 
     def walk(self, patterns: Patterns, highest: Point) -> None:
-        """Pattern search from the best point so far, moved onto the moves' lattice."""
+        """Pattern search from the best point so far."""
 
         def sure(x: float, y: float) -> float:
             inside = LOWEST[0] <= x <= highest[0] and LOWEST[1] <= y <= highest[1]
@@ -119,6 +125,4 @@ class _Surface:
 
         best = self.objective.best
         x, y = math.log2(best.beta), math.log2(best.lam / self.lam_unit)
-        pattern_search(
-            sure, (round(2 * x) / 2, round(4 * y) / 4), patterns, LEAST_GAIN * self.noise
-        )
+        pattern_search(sure, _on_lattice(x, y), patterns, LEAST_GAIN * self.noise)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from bisect import bisect
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from dms_torch import checks
 from dms_torch.tuning.patches import sample_patches
 from dms_torch.tuning.support import find_silence, is_grey
 
-STRENGTH_MARGINS = 1.2, 2.5
+STRENGTH_MARGINS = 0.6, 2.2
 """A patch is weak if its gradient energy is within some deviations of pure noise's: from the first
 figure, where few patches are weak and texture hides among them, to the second, where all are."""
 NOISE_SHARE = 0.2
@@ -146,7 +147,7 @@ def _bulk(patches: Tensor, centre: Tensor | float = 0) -> float:
 def _weak_texture_level(patches: Tensor) -> _Level:
     """Alternate between the noise level and the patches that it explains."""
     count, size = len(patches), patches[0].numel()
-    form, vectors = _gradient_form(patches), patches.flatten(1)
+    form, vectors = patches.new_tensor(_gradient_form(*patches.shape[1:])), patches.flatten(1)
     mean, deviation = float(form.trace()), float(math.sqrt(2) * form.norm())
     strengths, order = (vectors @ form).mul_(vectors).sum(1).sort(stable=True)
 
@@ -169,14 +170,21 @@ def _weak_texture_level(patches: Tensor) -> _Level:
         kept = weak
 
 
-def _gradient_form(patches: Tensor) -> Tensor:
-    """The matrix ``A`` for which ``pᵀAp`` sums the squared differences across a patch."""
-    rows, columns = patches.shape[1:]
-    basis = torch.eye(rows * columns, dtype=patches.dtype, device=patches.device)
-    basis = basis.view(-1, rows, columns)
+@cache
+def _gradient_form(rows: int, columns: int) -> np.ndarray:
+    """The matrix ``A`` for which ``pᵀAp`` sums the squared differences across a patch.
+
+    Smooth shading is taken out first. It hides no noise, and if it counted, a shaded patch would
+    pass for weak only where its noise happened to be low.
+    """
+    size = rows * columns
+    y, x = np.indices((rows, columns)).reshape(2, size)
+    degree = 2 if size >= 15 else 1 if size >= 9 else 0
+    shading = np.stack([y**i * x**j for i in range(degree + 1) for j in range(degree + 1 - i)], 1)
+    basis = (np.eye(size) - shading @ np.linalg.pinv(shading)).reshape(size, rows, columns)
     gap = 2 if max(rows, columns) > 4 else 1
     down, right = basis[:, gap:] - basis[:, :-gap], basis[..., gap:] - basis[..., :-gap]
-    operator = torch.cat([down.flatten(1), right.flatten(1)], dim=1)
+    operator = np.concatenate([down.reshape(size, -1), right.reshape(size, -1)], axis=1)
     return operator @ operator.T
 
 
