@@ -32,8 +32,13 @@ class BoundaryHead(nn.Module):
         nn.init.constant_(self.read.bias, -3.0)  # type: ignore[arg-type]
 
     def forward(self, image: Tensor, keep: Tensor) -> Tensor:
-        """Logits ``(B, 1, H, W)``, from the denoised image over σ and the last ``1 − e``."""
-        features, skips = self.learned(1 - keep), []
+        """Logits, padded to whole blocks, from the denoised image over σ and the last ``1 − e``."""
+        below, right = (-side % 2**LEVELS for side in image.shape[-2:])
+        image = functional.pad(image, (0, right, 0, below), "replicate")
+        features = functional.pad(
+            self.learned(1 - keep), (0, right // 2, 0, below // 2), "replicate"
+        )
+        skips = []
         for level, plain in enumerate(self.plain):
             if level:
                 image, features = (functional.avg_pool2d(x, 2) for x in (image, features))
