@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -44,7 +44,7 @@ def climb(score: Callable[..., float], start: Setting, ratios: Setting) -> tuple
     @cache
     def at(setting: Setting) -> float:
         value = score(*setting)
-        tqdm.write(f"{score.__name__}{setting}: F = {value:.4f}")
+        tqdm.write(f"{setting}: F = {value:.4f}")
         return value
 
     best = start
@@ -79,13 +79,14 @@ def main(argv: Sequence[str] | None = None) -> None:
         ridges.append(fast_nms(out.boundaries[0, 0].double().numpy()))
         drawings.append(truth.numpy())
 
-    def network(threshold: float) -> float:
-        return f_measure([ridge >= threshold for ridge in ridges], drawings)
+    def network(every: int, threshold: float) -> float:
+        return f_measure([ridge >= threshold for ridge in ridges[::every]], drawings[::every])
 
-    def canny_edges(blur: float, share: float, weak_share: float) -> float:
+    def canny_edges(every: int, blur: float, share: float, weak_share: float) -> float:
         """The thresholds are the shares of pixels with a stronger gradient."""
         quantiles = 1 - min(1, max(share, weak_share)), 1 - min(1, share)
-        return f_measure([canny(x, blur, *quantiles, use_quantiles=True) for x in images], drawings)
+        found = [canny(x, blur, *quantiles, use_quantiles=True) for x in images[::every]]
+        return f_measure(found, drawings[::every])
 
     searches: dict[str, tuple[Callable[..., float], Setting, Setting]] = {
         "network": (network, (0.18,), (1.2,)),
@@ -93,7 +94,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     }
     rows = []
     for name in [args.only] if args.only else searches:
-        setting, value = climb(*searches[name])
+        score, setting, ratios = searches[name]
+        for every in (10, 1):  # a tenth of the images gives the full climb its start
+            setting, value = climb(partial(score, every), setting, ratios)
         rows.append({"method": name, "settings": str(setting), "ODS F": value})
     tables.show(f"Boundaries on {len(images)} test images", rows)
 

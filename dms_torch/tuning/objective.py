@@ -14,6 +14,10 @@ from dms_torch.solver.modules import SolverOptions
 from dms_torch.tuning.risk import Trials, estimate
 from dms_torch.tuning.sample import Sample
 
+RESOLUTION = 0.003
+"""Points this close, in ratio, count as one. A stalled line search would spend most of its solves
+between them."""
+
 
 class Evaluation(NamedTuple):
     """One point of a search. ``sugar`` is ``None`` where only SURE was computed."""
@@ -75,7 +79,8 @@ class Objective:
 
     def __call__(self, beta: float, lam: float, sugar: bool = True) -> Evaluation:
         for known in self.history:
-            if known[:2] == (beta, lam) and (known.sugar or not sugar):
+            distance = max(abs(beta / known.beta - 1), abs(lam / known.lam - 1))
+            if distance < RESOLUTION and (known.sugar or not sugar):
                 return known
         count = self.iterations(beta, lam) if self.iterations else None
         sums = [self.scale * x for x in self.ask(Query(self.trials, beta, lam, count, sugar))]
