@@ -31,6 +31,7 @@ def risk_map(axes: Axes, title: str, grid: dict[str, np.ndarray], values: np.nda
     levels = np.unique(np.quantile(values, [0.02, 0.08, 0.25]))
     axes.contour(grid["betas"], grid["lams"], values.T, levels, colors="white", linewidths=0.6)
     axes.set(xscale="log", yscale="log", xlabel="β", ylabel="λ")
+    axes.set(xlim=grid["betas"][[0, -1]], ylim=grid["lams"][[0, -1]])
     axes.set_title(title, fontsize=9)
     return mesh
 

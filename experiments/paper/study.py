@@ -24,6 +24,8 @@ SIGMAS = (0.01, 0.03, 0.05, 0.07, 0.1)
 SIGMA = 0.05
 ELLIPSE_JUMP = 0.03
 """The authors publish no contours. Their ellipse's shading stays below this between neighbours."""
+FRAME = 3
+"""That image also has faint lines along its sides, this many pixels deep, which are no contours."""
 _FORMAT_VERSION = 1
 
 Arrays = dict[str, np.ndarray]
@@ -62,7 +64,8 @@ class Study:
         if self.ellipse_file:
             picture = dms.read_image(self.ellipse_file)
             image = torch.from_numpy(picture.pixels[0]) / (picture.peak or 255)
-            jumps = pad(image.diff(dim=-2), (0, 0, 0, 1)), pad(image.diff(), (0, 1))
+            down, right = image.diff(dim=-2)[:, FRAME:-FRAME], image.diff()[..., FRAME:-FRAME]
+            jumps = pad(down, (0, 0, FRAME, FRAME + 1)), pad(right, (FRAME, FRAME + 1))
             contours = torch.maximum(*map(torch.abs, jumps)) > ELLIPSE_JUMP
         else:
             tqdm.write("The authors' ellipse-128.pgm is not in use: the ellipse is generated too.")
