@@ -52,9 +52,8 @@ def _plain(noisy: Tensor, step: Callable[..., iteration.State], count: int = ITE
 
 def _compare(calls: dict[str, Callable[[], Tensor]], clean: Tensor) -> list[Row]:
     rows: list[Row] = []
-    for name, call in calls.items():
+    for (name, call), taken in zip(calls.items(), seconds(*calls.values()), strict=True):
         images: list[Tensor] = []
-        taken = seconds(call)
         peak = peak_bytes(lambda: images.append(call()), clean.device.type)  # noqa: B023
         row: Row = {"method": name, "ms an image": 1e3 * taken / len(clean)}
         row["ratio"] = row["ms an image"] / (rows[0] if rows else row)["ms an image"]
@@ -77,7 +76,7 @@ def kernels(clean: Tensor) -> None:
         rows = _compare(calls, clean.to(device))
         show(f"{ITERATIONS} iterations on six 321×481 images, {device}", rows)
         source, target = torch.ones(2, 2**26, device=device)
-        bandwidth = 2 * source.nbytes / seconds(partial(target.copy_, source))
+        bandwidth = 2 * source.nbytes / seconds(partial(target.copy_, source), budget=2)[0]
         # One iteration reads z, u and two edges, and writes u and two edges.
         limit = 1e3 * ITERATIONS * 7 * noisy[0].nbytes / bandwidth
         print(f"\nCopying moves {bandwidth / 1e9:.1f} GB/s, so a kernel that went to memory at")
@@ -107,17 +106,26 @@ def denoisers(clean: Tensor) -> None:
 
 def scaling(_: Tensor) -> None:
     tile, threads = torch.from_numpy(pywt.data.camera() / 255).float(), torch.get_num_threads()
-    rows = []
-    for side, count in ((512, threads), (4096, threads), (4096, 1)):
+    images = {x: add_noise(tile.repeat(1, 1, x // 512, x // 512), SIGMA, 0) for x in (512, 4096)}
+    cases = (512, threads), (4096, threads), (4096, 1)
+
+    def on_threads(count: int, call: Callable[[], object]) -> None:
         torch.set_num_threads(count)
-        noisy = add_noise(tile.repeat(1, 1, side // 512, side // 512), SIGMA, seed=0)
-        blind, pixels = partial(dms.denoise, noisy), side**2
-        row: Row = {"side": side, "threads": count}
-        row["solver, ns a pixel an iteration"] = (
-            1e9 * seconds(_fixed(noisy), 4) / pixels / ITERATIONS
-        )
-        row["denoise, ns a pixel"] = 1e9 * seconds(blind, 4) / pixels
-        rows.append({**row, "denoise, peak bytes a pixel": peak_bytes(blind) / pixels})
+        call()
+
+    solves = [partial(on_threads, count, _fixed(images[x])) for x, count in cases]
+    blinds = [partial(on_threads, count, partial(dms.denoise, images[x])) for x, count in cases]
+    timed = zip(cases, seconds(*solves), seconds(*blinds), blinds, strict=True)
+    rows: list[Row] = [
+        {
+            "side": side,
+            "threads": count,
+            "solver, ns a pixel an iteration": 1e9 * solving / side**2 / ITERATIONS,
+            "denoise, ns a pixel": 1e9 * denoising / side**2,
+            "denoise, peak bytes a pixel": peak_bytes(blind) / side**2,
+        }
+        for (side, count), solving, denoising, blind in timed
+    ]
     torch.set_num_threads(threads)
     show("One large image", rows)
 
@@ -134,7 +142,7 @@ def layer(clean: Tensor) -> None:
         row: Row = {"gradients": name}
         for count in (20, 200):
             both = partial(lambda f, n: f(n).square().sum().backward(), forward, count)
-            row[f"ms at {count}"] = 1e3 * seconds(both, 1)
+            row[f"ms at {count}"] = 1e3 * seconds(both, budget=1)[0]
             row[f"MB at {count}"] = round(peak_bytes(both) / 1e6, 1)
         rows.append(row)
     show("DMSLayer, forward and backward on one 321×481 image, by iterations", rows)
@@ -149,10 +157,8 @@ def start_up(clean: Tensor) -> None:
             "dms-torch denoise": ["-m", "dms_torch", "denoise", "a.png", "-o", "b.png"],
         }
         run = partial(subprocess.run, cwd=scratch, check=True, capture_output=True)
-        rows: list[Row] = [
-            {"command": name, "seconds": seconds(partial(run, [sys.executable, *arguments]), 6)}
-            for name, arguments in commands.items()
-        ]
+        times = seconds(*(partial(run, [sys.executable, *x]) for x in commands.values()), budget=15)
+    rows: list[Row] = [{"command": x, "seconds": y} for x, y in zip(commands, times, strict=True)]
     show("Start-up, with the kernels cached", rows)
 
 

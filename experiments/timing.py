@@ -13,18 +13,30 @@ from statistics import median
 import torch
 
 _STATUS, _RESET = Path("/proc/self/status"), Path("/proc/self/clear_refs")
+_TURNS = 8
 
 
-def seconds(call: Callable[[], object], budget: float = 2.0) -> float:
-    """The median of as many calls as fit the budget, after one to warm up."""
-    times: list[float] = []
-    while len(times) < 2 or sum(times[1:]) < budget:
-        start = time.perf_counter()
-        call()
-        if torch.cuda.is_available():
-            torch.cuda.synchronize()
-        times.append(time.perf_counter() - start)
-    return median(times[1:])
+def seconds(*calls: Callable[[], object], budget: float = 8.0) -> list[float]:
+    """For each call, the median of as many runs as fit the budget, after one to warm up.
+
+    The calls take turns, so that a change in the machine's speed does not bend their ratios.
+    """
+    for call in calls:
+        _time(call)
+    times: list[list[float]] = [[] for _ in calls]
+    for turn in range(1, _TURNS + 1):
+        for call, own in zip(calls, times, strict=True):
+            while sum(own) < budget * turn / _TURNS:
+                own.append(_time(call))
+    return [median(own) for own in times]
+
+
+def _time(call: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    call()
+    if torch.cuda.is_available():
+        torch.cuda.synchronize()
+    return time.perf_counter() - start
 
 
 def peak_bytes(call: Callable[[], object], device: str = "cpu") -> float:
