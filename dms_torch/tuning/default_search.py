@@ -35,7 +35,7 @@ STEEP_STARTS = [(-1.0, y) for y in (1.0, 3.0, 5.0, 7.0, 9.0)]
 
 SMALL_RISK = 0.12
 """Below this many σ² a pixel, single edges decide the error, and the fine search is needed."""
-FINE = Effort(values=150_000, probed=65_000, crop=(128, 128), step=0.4)
+FINE = Effort(values=150_000, probed=65_000, crop=(128, 128), step=0.4, spikes=True)
 VALLEY = (0.5, 1.0, 1.5, 2.0)
 """``log₂ λ/(σ²√β)`` across the valley at large β. Below lie false edges, and above, lost ones."""
 FINE_MOVES: Patterns = [[(0.5, 0.25), (0, 0.25), (0.5, 0)], [(0.25, 0), (0.25, 0.125)]]

@@ -98,19 +98,32 @@ def paper_trials(noisy: Tensor, sigma: Tensor, probes: int, seed: int) -> Trials
 
 
 def make_trials(
-    noisy: Tensor, sigma: Tensor, probes: Tensor, step: Tensor, weights: Tensor | None = None
+    noisy: Tensor,
+    sigma: Tensor,
+    probes: Tensor,
+    step: Tensor,
+    weights: Tensor | None = None,
+    known: Tensor | None = None,
 ) -> Trials:
-    """``probes`` is ``(P or 1, R, C, H, W)``. ``sigma`` and the step ``ε`` are ``(P,)``."""
+    """``probes`` is ``(P or 1, R, C, H, W)``. ``sigma`` and the step ``ε`` are ``(P,)``.
+
+    Where ``known`` is not zero it is the noise itself, and takes the place of the probes.
+    """
     data = noisy.detach().to(checks.work_dtype(noisy))[:, None]
     sigma, step = sigma.detach(), step.detach()
     weights = torch.ones_like(data) if weights is None else weights.to(data.dtype)[:, None]
-    probes = probes * weights
+    probes = probes * (weights if known is None else weights * (known == 0)[:, None])
     inputs = torch.cat([data, data + step.to(data.dtype).view(-1, 1, 1, 1, 1) * probes], dim=1)
     # The solves return r = û − z, and ⟨û′ − û, δ⟩ = ⟨r′ − r, δ⟩ + ε‖δ‖².
     offset = sigma.square() * (2 * _total(probes.square()) / probes.shape[1] - _total(weights))
     probes = torch.cat([probes.mean(1, keepdim=True), probes], dim=1)
-    weights = weights.expand_as(inputs).contiguous()
-    return Trials(inputs, weights, probes, 2 * sigma.square() / step, offset)
+    gain = 2 * sigma.square() / step
+    if known is not None:
+        # With its noise n, a pixel's error is r² + 2nr + n². The term in r rides on the mean probe.
+        # n² counts twice, since the other pixels' noise, without the largest, falls short of σ².
+        probes[:, 0] -= 2 * known / gain.to(data.dtype).view(-1, 1, 1, 1)
+        offset += 2 * _total(known.square())
+    return Trials(inputs, weights.expand_as(inputs).contiguous(), probes, gain, offset)
 
 
 def _total(values: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from dms_torch.checks import sum_dtype
 from dms_torch.tuning.risk import Trials, make_trials, probe_generator
+from dms_torch.tuning.spikes import spike_noise
 
 
 class Effort(NamedTuple):
@@ -23,12 +24,14 @@ class Effort(NamedTuple):
         probed: pixel values times probes to aim for.
         crop: the most rows and columns in a crop.
         step: ``ε/σ``.
+        spikes: whether to read the noise of spikes off the image, instead of probing them.
     """
 
     values: int
     probed: int
     crop: tuple[int, int]
     step: float
+    spikes: bool = False
 
 
 MOST_PROBES = 12
@@ -55,7 +58,9 @@ def draw_sample(
     generator = probe_generator(seed, image.device)
     signs = torch.randint(2, shape, generator=generator, device=image.device, dtype=torch.int8)
     level = torch.full((len(parts),), sigma, dtype=sum_dtype(image), device=image.device)
-    return Sample(make_trials(parts, level, 2 * signs - 1, effort.step * level, weights), size)
+    known = spike_noise(parts, sigma, weights) if effort.spikes else None
+    trials = make_trials(parts, level, 2 * signs - 1, effort.step * level, weights, known)
+    return Sample(trials, size)
 
 
 def _crops(image: Tensor, live: Tensor | None, effort: Effort) -> tuple[Tensor, Tensor | None]:
