@@ -8,14 +8,21 @@ from torch import Tensor, nn
 from dms_torch import checks
 from dms_torch.learning.unrolled import UnrolledDMS, UnrolledSolution, noise_level
 from dms_torch.solver.modules import Numbers
-from dms_torch.tuning.support import is_grey
+from dms_torch.tuning.channels import distinct_channels
+
+
+def is_colour(image: Tensor) -> bool:
+    """Whether ``(C, H, W)`` has three colours, followed at most by a constant alpha.
+
+    With an empty or a repeated channel, the colour network would take the noise for detail.
+    """
+    if torch.compiler.is_compiling():
+        return len(image) == 3
+    return len(image) in (3, 4) and distinct_channels(image) == [0, 1, 2]
 
 
 class Pretrained(nn.Module):
-    """Colour goes to the colour network. Any other channels go to the grey one, one by one.
-
-    So do three copies of one channel: they share their noise, which the colour network would keep.
-    """
+    """Colour goes to the colour network. Any other channels go to the grey one, one by one."""
 
     _version = 1
 
@@ -25,8 +32,7 @@ class Pretrained(nn.Module):
 
     def network_for(self, image: Tensor) -> UnrolledDMS:
         """The network that takes one ``(C, H, W)`` image."""
-        copies = not torch.compiler.is_compiling() and is_grey(image)
-        return self.colour if len(image) == 3 and not copies else self.grey
+        return self.colour if is_colour(image) else self.grey
 
     def forward(self, noisy: Tensor, sigma: Numbers | None = None) -> UnrolledSolution:
         return UnrolledSolution(*self._run(noisy, sigma, with_edges=True))
@@ -42,6 +48,9 @@ class Pretrained(nn.Module):
             pairs = zip(noisy.split(1), levels.split(1), strict=True)
             each = [self._run(*pair, with_edges) for pair in pairs]
             return [torch.cat(parts) for parts in zip(*each, strict=True)]
+        if network is self.colour and noisy.shape[1] > 3:
+            image, *maps = self._run(noisy[:, :3], levels, with_edges)
+            return [torch.cat([image, noisy[:, 3:]], dim=1), *maps]
         planes = noisy.reshape(-1, network.channels, *noisy.shape[2:])
         levels = levels.repeat_interleave(len(planes) // len(noisy), dim=0)
         image, *maps = network(planes, levels) if with_edges else [network.restore(planes, levels)]

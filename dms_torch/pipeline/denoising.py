@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,13 +13,13 @@ from torch import Tensor
 from dms_torch import checks
 from dms_torch.pipeline.arrays import as_batch
 from dms_torch.pipeline.scaling import choose_scale, normalise, span
-from dms_torch.pipeline.solvers import TunedNetwork, TunedSolver, tolerance
+from dms_torch.pipeline.solvers import TunedNetwork, TunedSolver, network_levels, tolerance
 from dms_torch.progress import showing_progress
 from dms_torch.solver.modules import TOL, Numbers
-from dms_torch.tuning.noise import check_not_overstated, noise_levels
+from dms_torch.tuning.channels import independent_channels
+from dms_torch.tuning.noise import check_given_levels, noise_levels
 from dms_torch.tuning.objective import Evaluation
 from dms_torch.tuning.optimizer import SugarOptimizer
-from dms_torch.tuning.support import is_grey
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +83,7 @@ def denoise(
         shared_edges: one edge field for all channels, or one for each.
 
     Warns:
-        NoiseWarning: ``sigma`` is far too large, or the noise is plainly not white.
+        NoiseWarning: ``sigma`` is far too large or small, or the noise is plainly not white.
 
     >>> clean = ellipses(64).image
     >>> out = denoise(clean + 0.05 * torch.randn(1, 64, 64))
@@ -103,13 +105,13 @@ def denoise(
         checks.check_positive(levels, "sigma")
         if (levels.to(checks.work_dtype(batch)) == 0).any():
             raise ValueError(f"sigma is too small for {batch.dtype} to hold. Check its units.")
-        if model == "unrolled":  # no risk is estimated, which would otherwise give it away
-            check_not_overstated(batch, levels.tolist())
+        # With plain D-MS, a negative risk gives away a σ that is too large.
+        check_given_levels(batch, levels.tolist(), too_large=model == "unrolled")
 
     solver: TunedSolver | TunedNetwork
     with showing_progress(progress):
         if model == "unrolled":
-            solver = TunedNetwork(levels, channel_axis)
+            solver = TunedNetwork(network_levels(batch.detach(), levels), channel_axis)
             stages = [len(solver.networks.network_for(image).stages) for image in batch]
             found: dict[str, Any] = {"iterations": torch.tensor(stages, device=batch.device)}
         else:
@@ -131,14 +133,19 @@ def _tune(batch: Tensor, sigma: Tensor, optimizer: SugarOptimizer) -> tuple[dict
     beta, lam, risk = sigma.new_zeros(3, len(batch))
     history: list[list[Evaluation]] = [[] for _ in batch]
 
-    channels = batch.shape[1]
     noisy = ((sigma > 0) & (span(batch) > 0)).nonzero().flatten().tolist()
-    grey = [index for index in noisy if is_grey(batch[index])]
-    for group, copies in (([i for i in noisy if i not in grey], 1), (grey, channels)):
-        if not group:
-            continue
-        images = (batch if len(group) == len(batch) else batch[group])[:, : channels // copies]
-        data = normalise(images, scale[group]).float()
+    if not all(0 < unit < math.inf for unit in scale[noisy].square().tolist()):
+        raise ValueError(
+            "The values of noisy are so large or small that their squares, which are the units of "
+            "lam and risk, do not fit a float. Scale the image nearer to 1."
+        )
+    groups: dict[tuple[int, float], dict[int, Tensor]] = defaultdict(dict)
+    for index in noisy:
+        planes, copies = independent_channels(batch[index])
+        groups[len(planes), copies][index] = planes
+    for (_, copies), members in groups.items():
+        group = list(members)
+        data = normalise(torch.stack(list(members.values())), scale[group]).float()
         tuning = optimizer.tune(data, sigma[group] / scale[group])
         sharing = copies if optimizer.settings.options.shared_edges else 1
         units = scale[group].square()

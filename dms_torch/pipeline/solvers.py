@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from dms_torch import checks
-from dms_torch.learning.pretrained import Pretrained
+from dms_torch.learning.pretrained import Pretrained, is_colour
 from dms_torch.learning.unrolled import UnrolledSolution
 from dms_torch.model.differences import differences
 from dms_torch.pipeline.arrays import as_batch
@@ -16,6 +16,7 @@ from dms_torch.pipeline.scaling import normalise, restore_units, span
 from dms_torch.progress import progress_bar
 from dms_torch.solver.modules import TOL, SolverOptions
 from dms_torch.solver.results import Solution
+from dms_torch.tuning.channels import independent_channels
 
 NOISE_FREE_JUMP = 0.05
 """With no noise to compare it to, a contour is a jump above this share of the image's range."""
@@ -112,6 +113,12 @@ def noise_free_edges(batch: Tensor, shared_edges: bool) -> Tensor:
     jump_sq = jump_sq.amax(2, keepdim=True) if shared_edges else jump_sq
     threshold = NOISE_FREE_JUMP**2 / 2  # e > 0.5 where (Du)² > 2τ
     return (1 - threshold / jump_sq.clamp_min(threshold)).to(batch.dtype)
+
+
+def network_levels(batch: Tensor, sigma: Tensor) -> Tensor:
+    """The σ to give the networks. Noise that three colours share weighs √3 times in brightness."""
+    copies = [independent_channels(x).copies if is_colour(x) else 1 for x in batch]
+    return sigma * sigma.new_tensor(copies).sqrt()
 
 
 class TunedNetwork(_Tuned):

@@ -69,8 +69,3 @@ def noisy_part(image: Tensor) -> Tensor | None:
     whole = whole if lively is None else whole & lively
     available = image.numel() if lively is None else torch.count_nonzero(lively)
     return whole if torch.count_nonzero(whole) > available / 10 else lively
-
-
-def is_grey(image: Tensor) -> bool:
-    """Whether several channels of ``(C, H, W)`` are copies of one, and so share their noise."""
-    return len(image) > 1 and all(torch.equal(image[0], channel) for channel in image[1:])

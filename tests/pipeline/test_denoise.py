@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 from scipy import ndimage
 from torch.testing import assert_close
 
@@ -91,9 +92,32 @@ def test_a_batch_of_three_with_three_channels_and_every_kind_of_image(model):
 
 
 @both_models
-def test_grey_saved_as_colour_fares_as_grey(model):
-    out = dms.denoise(NOISY.expand(3, -1, -1), model=model)
-    assert psnr(out.image, CLEAN) > psnr(dms.denoise(NOISY, model=model).image, CLEAN) - 0.15
+@pytest.mark.parametrize("tint", [(1, 1, 1), (0, 1, 0), (0, 1, 1)], ids=["grey", "green", "cyan"])
+def test_one_channel_saved_as_colour_fares_as_grey(model, tint):
+    out = dms.denoise(NOISY * torch.tensor(tint).view(3, 1, 1), model=model)
+    grey = dms.denoise(NOISY, model=model)
+    assert out.sigma == grey.sigma
+    assert psnr(out.image[1], CLEAN) > psnr(grey.image, CLEAN) - 0.15
+    assert out.image[0].any() == tint[0]
+
+
+@both_models
+def test_an_opaque_alpha_changes_nothing(model):
+    colour = add_noise(CLEAN.expand(3, -1, -1))
+    out = dms.denoise(torch.cat([colour, torch.ones(1, 64, 64)]), model=model)
+    assert psnr(out.image[:3], dms.denoise(colour, model=model).image) > 50
+    assert (out.image[3] == 1).all()
+
+
+@pytest.mark.parametrize(("model", "gain"), [("dms", 2.5), ("unrolled", 4.5)])
+def test_the_colours_of_a_jpeg_share_their_noise(model, gain):
+    clean = 0.15 + photograph(96)[0] * torch.tensor([0.7, 0.6, 0.5]).view(3, 1, 1)
+    pixels = (255 * add_noise(clean)).round().clamp(0, 255).byte().permute(1, 2, 0).numpy()
+    Image.fromarray(pixels).save("a.jpg", quality=92)
+    noisy = torch.from_numpy(dms.read_image("a.jpg").pixels[0] / 255)
+    out = dms.denoise(noisy, model=model)
+    assert float(out.sigma) == pytest.approx(float((noisy - clean)[1].std()), rel=0.1)
+    assert psnr(out.image, clean) > psnr(noisy, clean) + gain
 
 
 def test_each_channel_can_have_its_own_edges():
@@ -195,6 +219,8 @@ def test_the_solver_survives_half_precision_and_names_a_wrong_batch():
 def test_a_sigma_in_the_wrong_units_gives_a_warning(model):
     with pytest.warns(dms.NoiseWarning, match="too large"):
         assert dms.denoise(NOISY, 12.75, model=model).image.isfinite().all()
+    with pytest.warns(dms.NoiseWarning, match="too small"):
+        dms.denoise(COUNTS, 0.05, model=model)
 
 
 @pytest.mark.parametrize(
@@ -202,6 +228,8 @@ def test_a_sigma_in_the_wrong_units_gives_a_warning(model):
     [
         (torch.ones(9), {}, ValueError, r"signal\[None\]"),
         (torch.ones(1, 1, 1, 9, 9), {}, ValueError, "shape"),
+        (NOISY.double() * 1e-170, {}, ValueError, "nearer to 1"),
+        (NOISY.double() * 1e200, {}, ValueError, "nearer to 1"),
         (np.ones((0, 9)), {}, ValueError, "empty"),
         (np.array([[0, np.nan]]), {}, ValueError, "NaN"),
         (np.ones((9, 9), complex), {}, TypeError, "real"),

@@ -1,0 +1,126 @@
+"""Reading the level of white noise from the spectrum of an image's calmest patches."""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dms_torch import checks
+from dms_torch.tuning.patches import sample_patches
+from dms_torch.tuning.support import find_silence
+
+STRENGTH_MARGINS = 0.6, 2.2
+"""A patch is weak if its gradient energy is within some deviations of pure noise's: from the first
+figure, where few patches are weak and texture hides among them, to the second, where all are."""
+NOISE_SHARE = 0.2
+"""The share of the covariance's eigenvalues, from the smallest, that is taken for noise alone."""
+PATCHES_PER_VALUE = 8
+"""The fewest patches for each value in a patch that make a usable covariance."""
+_GROUPS = 40
+GAUSSIAN_MEDIAN = 0.6745
+_ROUNDING = 0.32
+"""Rounding alone leaves a deviation of 0.29 steps. Up to this, an image counts as noise-free."""
+
+
+class Level(NamedTuple):
+    sigma: float
+    tilt: float = math.inf
+    """The upper part of the spectrum over its floor, as deviations: 1 for white noise."""
+
+
+def white_level(image: Tensor) -> Level:
+    """The white noise that all channels of ``(C, H, W)`` have."""
+    patches = sample_patches(image, find_silence(image), 4 * PATCHES_PER_VALUE)
+    patches = patches.to(checks.work_dtype(image))
+    if patches.numel() < 2 or not (spread := _bulk(patches, patches[:, 0, 0].median())):
+        return Level(0.0)
+    # A power of two scales exactly, and keeps the squares of tiny or huge units in range.
+    unit = 2.0 ** (math.frexp(spread)[1] - 1)
+    resolution = torch.finfo(image.dtype).eps * _bulk(patches) / unit
+    patches = (patches - patches[:, :1, :1]).div_(unit).clamp_(-1e5, 1e5)
+    steps = patches[:: 1 + len(patches) // 1000].flatten(1).diff().abs_()
+    if (order := patches[0].numel() - 1) <= 2:  # a tiny image; second differences cancel its slope
+        gain = math.sqrt(math.comb(2 * order, order))
+        level = Level(float(patches.flatten(1).diff(order).abs().median()) / gain / GAUSSIAN_MEDIAN)
+    else:
+        level = _weak_texture_level(patches)
+    step = float(torch.where(steps > 0, steps, steps.max()).min())
+    if level.sigma <= _ROUNDING * max(step, resolution, 4e-6):
+        return Level(0.0)
+    # The last bits of the sums may depend on the thread count.
+    return level._replace(sigma=unit * float(np.float32(level.sigma)))
+
+
+def _bulk(patches: Tensor, centre: Tensor | float = 0) -> float:
+    """How far from ``centre`` the values lie, but for the farthest, which may be hot pixels."""
+    sizes = (patches[:: 1 + len(patches) // 100] - centre).abs().flatten()
+    return float(sizes.kthvalue(math.ceil(0.95 * len(sizes))).values) or float(sizes.max())
+
+
+def _weak_texture_level(patches: Tensor) -> Level:
+    """Alternate between the noise level and the patches that it explains."""
+    count, size = len(patches), patches[0].numel()
+    form, vectors = patches.new_tensor(_gradient_form(*patches.shape[1:])), patches.flatten(1)
+    mean, deviation = float(form.trace()), float(math.sqrt(2) * form.norm())
+    strengths, order = (vectors @ form).mul_(vectors).sum(1).sort(stable=True)
+
+    # With running sums over groups of patches, from the weakest up, each round costs little.
+    group = max(1, count // _GROUPS)
+    groups = order[: count - count % group].split(group)
+    wide = checks.sum_dtype(patches)
+    members = (vectors.index_select(0, indices).to(wide) for indices in groups)
+    grams = torch.stack([each.T @ each for each in members]).cumsum_(0)
+    ends = strengths[group // 2 :: group].tolist()
+    centring = torch.eye(size, dtype=wide, device=patches.device) - 1 / size
+
+    kept, fewest = len(groups), max(2, math.ceil(PATCHES_PER_VALUE * size / group))
+    while True:
+        level = _spectrum_floor(centring @ grams[kept - 1] @ centring, kept * group)
+        margin = np.interp(kept, (0, len(groups)), STRENGTH_MARGINS)
+        weak = max(fewest, bisect(ends, (mean + margin * deviation) * level.sigma**2))
+        if weak >= kept:
+            return level
+        kept = weak
+
+
+@cache
+def _gradient_form(rows: int, columns: int) -> np.ndarray:
+    """The matrix ``A`` for which ``pᵀAp`` sums the squared differences across a patch.
+
+    Smooth shading is taken out first. It hides no noise, and if it counted, a shaded patch would
+    pass for weak only where its noise happened to be low.
+    """
+    size = rows * columns
+    y, x = np.indices((rows, columns)).reshape(2, size)
+    degree = 2 if size >= 15 else 1 if size >= 9 else 0
+    shading = np.stack([y**i * x**j for i in range(degree + 1) for j in range(degree + 1 - i)], 1)
+    basis = (np.eye(size) - shading @ np.linalg.pinv(shading)).reshape(size, rows, columns)
+    gap = 2 if max(rows, columns) > 4 else 1
+    down, right = basis[:, gap:] - basis[:, :-gap], basis[..., gap:] - basis[..., :-gap]
+    operator = np.concatenate([down.reshape(size, -1), right.reshape(size, -1)], axis=1)
+    return operator @ operator.T
+
+
+def _spectrum_floor(gram: Tensor, count: int) -> Level:
+    # The smallest eigenvalue is that of the patches' mean, which is taken out.
+    spectrum = np.array(torch.linalg.eigvalsh(gram / count).tolist()[1:]).clip(min=0)
+    white = spectrum / _white_spectrum(len(spectrum), count)
+    floor = white[: math.ceil(NOISE_SHARE * len(white))].mean()
+    return Level(
+        math.sqrt(floor), math.sqrt(np.quantile(white, 0.8) / floor) if floor else math.inf
+    )
+
+
+def _white_spectrum(size: int, count: int) -> np.ndarray:
+    """The sorted eigenvalues to expect from ``count`` samples of unit noise (Marchenko–Pastur)."""
+    ratio = size / count
+    angles = np.linspace(0, np.pi, 200)
+    values = 1 + ratio - 2 * math.sqrt(ratio) * np.cos(angles)
+    mass = np.cumsum(np.sin(angles) ** 2 / values)
+    return np.interp((np.arange(size) + 0.5) / size, mass / mass[-1], values)
