@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from dms_torch import checks
@@ -51,12 +52,22 @@ class Denoiser(nn.Module):
         self.model: Any = model
 
     def forward(self, x: Tensor, sigma: Numbers | None = None, *_: Any, **__: Any) -> Tensor:
-        """Denoise ``(B, C, H, W)``. ``sigma`` is a number, or has one value for each image."""
+        """Denoise ``(B, C, H, W)``. ``sigma`` is a number, or has one value for each image.
+
+        An image whose σ is 0 comes back as it is: diffusion samplers end on that level.
+        """
+        checks.check_batch(x, "x")
+        if sigma is None:
+            return self._restore(x, None)
+        levels = checks.per_image(checks.as_positive(sigma, "sigma", or_zero=True), x, "sigma")
+        silent = (levels == 0).view(-1, 1, 1, 1)
+        return torch.where(silent, x, self._restore(x, levels.masked_fill(levels == 0, 1)))
+
+    def _restore(self, x: Tensor, sigma: Tensor | None) -> Tensor:
         if isinstance(self.model, UnrolledDMS | Pretrained):
             return self.model.restore(x, sigma)
         if sigma is None and not self._by_rule:
             return self.model(x).image
-        checks.check_batch(x, "x")
         gain = self.reference_sigma / noise_level(x, sigma)
         options = {"lam": self.model.lam * x.shape[1]} if self._by_rule else {}
         return (self.model(x * gain, **options).image / gain).to(x.dtype)

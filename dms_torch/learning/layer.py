@@ -10,7 +10,8 @@ from torch import Tensor, nn
 
 from dms_torch import checks
 from dms_torch.model.penalties import EdgePenalty
-from dms_torch.solver.modules import Numbers, SolverOptions
+from dms_torch.solver.iteration import settling_time
+from dms_torch.solver.modules import MAX_ITER, Numbers, SolverOptions
 from dms_torch.solver.results import Solution
 
 _LOG_LIMIT = 30.0
@@ -66,11 +67,16 @@ class DMSLayer(nn.Module):
     def from_tuning(cls, tuning: Any, **options: Any) -> DMSLayer:
         """Start from a ``SugarOptimizer`` result: its geometric mean over the images.
 
+        Unless ``iterations`` is given, it runs as many as those values need to settle. The tuning
+        was for ``SLPAM``, which stops by its energy, so the two images are close but not equal.
+
         >>> tuning = SugarOptimizer().tune(torch.rand(2, 1, 16, 16), sigma=0.2)
         >>> DMSLayer.from_tuning(tuning, iterations=30).beta.shape
         torch.Size([])
         """
-        return cls(*(values.log().mean().exp() for values in (tuning.beta, tuning.lam)), **options)
+        beta, lam = (values.log().mean().exp() for values in (tuning.beta, tuning.lam))
+        options.setdefault("iterations", settling_time(float(beta), float(lam), MAX_ITER))
+        return cls(beta, lam, **options)
 
     @property
     def beta(self) -> Tensor:

@@ -5,6 +5,7 @@ The kernels compute the same numbers, and are tested against this file.
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -108,3 +109,11 @@ def _edges_jacobian(
     d_weight = weight * (d_log_threshold - d_jump_sq / curvature)
     by_center, by_weight = problem.penalty.prox_derivatives(center, weight)
     return by_center * d_center + by_weight * d_weight
+
+
+def settling_time(beta: float, lam: float, cap: int) -> int:
+    """About how many iterations bring the image near its limit, up to ``cap``.
+
+    Edges close by about ``λ/2βη`` an iteration, and the image settles in a few times ``2β + 1``.
+    """
+    return min(cap, math.ceil(6 + 2 * beta * ETA / lam + 5 * (2 * beta + 1)))

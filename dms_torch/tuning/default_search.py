@@ -15,7 +15,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from dms_torch.solver.iteration import ETA
+from dms_torch.solver.iteration import settling_time
 from dms_torch.tuning.descent import Patterns, Point, pattern_search, quasi_newton
 from dms_torch.tuning.objective import Ask, Evaluation, Found, Objective, Settings
 from dms_torch.tuning.sample import Effort, draw_sample
@@ -53,7 +53,8 @@ def default_search(image: Tensor, sigma: float, settings: Settings, ask: Ask) ->
         sample = draw_sample(image, live, sigma, effort, settings.probes, settings.seed)
         return _Surface(Objective(ask, sample, size, iterations), lam_unit, noise)
 
-    coarse = surface(COARSE, partial(_settling_time, cap=options.max_iter) if options.tol else None)
+    # A fixed count of iterations spares the energy, and runs in cache.
+    coarse = surface(COARSE, partial(settling_time, cap=options.max_iter) if options.tol else None)
     coarse.descend(settings.steps or 3, COARSE_HIGHEST)
     if coarse.objective.best.sure > IDLE_RISK * noise:
         for point in STEEP_STARTS:
@@ -67,14 +68,6 @@ def default_search(image: Tensor, sigma: float, settings: Settings, ask: Ask) ->
         fine.walk(FINE_MOVES, HIGHEST)
         best, history = fine.objective.best, history + fine.objective.history
     return Found(best, history, size)
-
-
-def _settling_time(beta: float, lam: float, cap: int) -> int:
-    """Enough iterations to rank points. A fixed count spares the energy, and runs in cache.
-
-    Edges close by about ``λ/2βη`` an iteration, and the image settles in a few times ``2β + 1``.
-    """
-    return min(cap, math.ceil(6 + 2 * beta * ETA / lam + 5 * (2 * beta + 1)))
 
 
 def _on_lattice(x: float, y: float) -> Point:

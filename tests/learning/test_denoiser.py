@@ -19,6 +19,14 @@ def test_every_form_of_sigma(model, channels):
     assert psnr(torch.nn.Sequential(denoiser)(noisy), expected) > 35
 
 
+@pytest.mark.parametrize("model", MODELS)
+def test_a_sigma_of_zero_leaves_its_image(model):
+    denoiser, noisy = dms.Denoiser(model), noisy_scene(2).float()
+    assert_close(denoiser(noisy, [0, 0.05]), torch.cat([noisy[:1], denoiser(noisy[1:], 0.05)]))
+    with pytest.raises(ValueError, match="sigma"):
+        denoiser(noisy, -0.05)
+
+
 def test_a_solver_is_scaled_to_its_reference_level():
     solver, noisy = dms.SLPAM(2, 0.01), noisy_scene()
     assert_close(dms.Denoiser(solver)(noisy), solver(noisy).image)

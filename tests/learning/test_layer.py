@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 import dms_torch as dms
 from dms_torch.solver import adjoint
-from tests.scenes import noisy_scene, scene, torchrun
+from tests.scenes import add_noise, noisy_scene, psnr, scene, torchrun
 
 
 def loss_of(out):
@@ -172,6 +172,15 @@ def test_it_starts_from_a_tuning():
     tuning = dms.SugarOptimizer().tune(noisy_scene().float(), 0.05)
     layer = dms.DMSLayer.from_tuning(tuning)
     assert_close((layer.beta, layer.lam), (tuning.beta[0], tuning.lam[0]))
+
+
+def test_a_layer_from_a_tuning_iterates_enough_for_strong_smoothing():
+    clean = dms.losange(48).image[None]
+    noisy = add_noise(clean, 0.1)
+    tuning = dms.SugarOptimizer().tune(noisy, 0.1)
+    tuned = psnr(dms.SLPAM(tuning.beta, tuning.lam)(noisy).image, clean)
+    assert psnr(dms.DMSLayer.from_tuning(tuning)(noisy).image, clean) > tuned - 0.2
+    assert psnr(dms.DMSLayer.from_tuning(tuning, iterations=20)(noisy).image, clean) < tuned - 2
 
 
 @pytest.mark.parametrize(
