@@ -11,13 +11,15 @@ from typing import Any
 import numpy as np
 
 from dms_torch.cli.frames import FrameDenoiser
-from dms_torch.cli.jobs import Job, plan
+from dms_torch.cli.jobs import Job, other_files, plan
 from dms_torch.cli.messages import EXPECTED_ERRORS, complain, describe, say
 from dms_torch.cli.overlay import overlay
 from dms_torch.cli.processes import choose_device, own_share
 from dms_torch.data.files import check_writable, write_image
 from dms_torch.data.picture import Picture
 from dms_torch.progress import progress_bar, showing_progress
+
+_LISTED = 5
 
 
 def run(args: argparse.Namespace) -> int:
@@ -29,6 +31,9 @@ def run(args: argparse.Namespace) -> int:
         waiting = [job for job in jobs[share] if not (args.skip_existing and job.is_done())]
         if (skipped := len(jobs[share]) - len(waiting)) and not args.json:
             say(f"Skipped {skipped} file(s) that are already done.")
+        if (others := other_files(args.inputs)) and not args.json and not share.start:
+            listed = ", ".join(map(str, others[:_LISTED])) + ", ..." * (len(others) > _LISTED)
+            say(f"Left out {len(others)} file(s) with other extensions: {listed}")
         for job in progress_bar(waiting, desc="Files") if len(waiting) > 1 else waiting:
             if not (records := _attempt(job, denoiser)):
                 failed.append(job)
@@ -36,7 +41,7 @@ def run(args: argparse.Namespace) -> int:
                 say(json.dumps(record) if args.json else _summary(record))
         if failed and len(jobs) > 1:
             names = ", ".join(str(job.source) for job in failed)
-            complain(f"{len(failed)} of {len(waiting)} files failed: {names}")
+            complain(f"{len(failed)} file(s) failed: {names}")
     return 1 if failed else 0
 
 
@@ -68,9 +73,11 @@ def _process(job: Job, denoiser: FrameDenoiser) -> list[dict[str, Any]]:
     if "overlay" in job.extras:
         maps["overlay"] = overlay(restored, maps["contours"])
     job.target.parent.mkdir(parents=True, exist_ok=True)
-    write_image(job.target, restored)
+    write_image(job.target, restored.pixels, like=picture)
+    layout = {"tiff": picture.extras.get("tiff layout", {})}
     for name in job.extras:
-        write_image(job.extra_path(name, len(frames) > 1), Picture(maps[name], dpi=picture.dpi))
+        drawing = Picture(maps[name], dpi=picture.dpi, extras=layout)
+        write_image(job.extra_path(name, len(frames) > 1), drawing)
     names = {"input": str(job.source), "output": str(job.target), "model": denoiser.args.model}
     return [
         {**names, "frame": number, "frames": len(frames), **frame.record}

@@ -34,7 +34,7 @@ class Frame(NamedTuple):
 
 
 class FrameDenoiser:
-    """With ``--tune-once`` it keeps one tuning for each depth and number of channels.
+    """With ``--tune-once`` it keeps one tuning for each kind of frame.
 
     That tuning comes from the first of all the ``sources`` that suits, so it is the same in every
     process and in a resumed run.
@@ -50,9 +50,9 @@ class FrameDenoiser:
         return read_image(path, max_pixels=int(self.args.max_pixels or MAX_PIXELS))
 
     def frames(self, picture: Picture) -> Iterator[Frame]:
-        for pixels in progress_bar(picture.pixels, desc="Frames"):
+        for number, pixels in enumerate(progress_bar(picture.pixels, desc="Frames")):
             start = time.perf_counter()
-            shared = self._shared_tuning(picture) if self.args.tune_once else None
+            shared = self._shared_tuning(_kind(picture, number)) if self.args.tune_once else None
             tuned = shared or self._tune(pixels, picture)
             out: Any = shared.solver(self._tensor(pixels)) if shared else tuned
             # The network may overshoot, which would take 12-bit data out of its range.
@@ -75,8 +75,7 @@ class FrameDenoiser:
         options = {name: getattr(self.args, name) for name in ("preset", "seed", "model")}
         return denoise(self._tensor(pixels), sigma, channel_axis=0, **options)
 
-    def _shared_tuning(self, picture: Picture) -> Denoised | None:
-        kind = _kind(picture)
+    def _shared_tuning(self, kind: object) -> Denoised | None:
         if kind not in self.tunings:
             self.tunings[kind] = next((x for x in self._tunings_of(kind) if _has_noise(x)), None)
         return self.tunings[kind]
@@ -85,14 +84,17 @@ class FrameDenoiser:
         for source in self.sources:
             try:
                 picture = self.read(source)
-                for pixels in picture.pixels if _kind(picture) == kind else ():
-                    yield self._tune(pixels, picture)
+                for number, pixels in enumerate(picture.pixels):
+                    if _kind(picture, number) == kind:
+                        yield self._tune(pixels, picture)
             except (ValueError, OSError):
                 continue  # the file's own job reports it
 
 
-def _kind(picture: Picture) -> object:
-    return picture.pixels.dtype, picture.pixels.shape[1], white_of(picture)
+def _kind(picture: Picture, frame: int) -> object:
+    """Frames of another depth, or from another of a microscope's channels, have another noise."""
+    channel = picture.frame_channels[frame] if picture.frame_channels else 0
+    return picture.pixels.dtype, picture.pixels.shape[1], white_of(picture), channel
 
 
 def _has_noise(out: Denoised) -> bool:

@@ -51,11 +51,20 @@ def plan(inputs: Sequence[Path], output: str, extras: tuple[str, ...]) -> list[J
     return jobs
 
 
+def other_files(inputs: Sequence[Path]) -> list[Path]:
+    """The files of the input folders that get no job, because of their extension."""
+    files = (file for path in inputs if path.is_dir() for file in _visible_files(path))
+    return [file for file in files if file.suffix.lower() not in SUFFIXES]
+
+
+def _visible_files(folder: Path) -> list[Path]:
+    return sorted(x for x in folder.iterdir() if not x.name.startswith(".") and not x.is_dir())
+
+
 def _files_of(path: Path) -> list[Path]:
     if not path.is_dir():
         return [path]
-    names = (x for x in path.iterdir() if not x.name.startswith(".") and not x.is_dir())
-    files = sorted(x for x in names if x.suffix.lower() in SUFFIXES)
+    files = [x for x in _visible_files(path) if x.suffix.lower() in SUFFIXES]
     if not files:
         raise ValueError(f"{path} holds no file that ends in {', '.join(SUFFIXES)}.")
     return files

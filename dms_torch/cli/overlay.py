@@ -26,5 +26,14 @@ def overlay(picture: Picture, contours: np.ndarray) -> np.ndarray:
     if pixels.dtype != np.uint8 or pixels.shape[1] not in (1, 3):
         values = pixels.astype(np.float64)
         values = values if values.shape[1] == 3 else values.mean(1, keepdims=True)
-        pixels = to_bytes((values - values.min()) / (np.ptp(values) or 1))
+        low, high = _usual_range(values)
+        pixels = to_bytes((values.clip(low, high) - low) / (high - low or 1))
     return np.where(contours, RED, pixels)
+
+
+def _usual_range(values: np.ndarray) -> tuple[float, float]:
+    """Without hot pixels, and without the extremes, which may be a fill of any extent."""
+    extremes = values.min(), values.max()
+    inner = values[(extremes[0] < values) & (values < extremes[1])]
+    low, high = np.quantile(inner, (0.001, 0.999)) if inner.size else extremes
+    return (low, high) if low < high else extremes

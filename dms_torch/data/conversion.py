@@ -67,10 +67,10 @@ def fit(picture: Picture, capacity: Capacity, report: Callable[[str], None]) -> 
         picture = to_rgb(to_depth(picture, np.dtype("uint8"), name))
     if capacity.dtypes and (dtype := picture.pixels.dtype).name not in capacity.dtypes:
         target = np.dtype("uint8" if dtype.kind == "b" else capacity.dtypes[-1])
+        picture = to_depth(picture, target, name)
         if dtype.kind != "b":
             bits = 8 * target.itemsize
             report(f"{name} cannot hold {dtype} values, so they are reduced to {bits} bits")
-        picture = to_depth(picture, target, name)
     states_peak = "peak" in holds or (name == "TIFF" and "tiff" in picture.extras)
     if not states_peak and picture.peak and picture.peak != np.iinfo(picture.pixels.dtype).max:
         report(
@@ -112,7 +112,7 @@ def to_depth(picture: Picture, dtype: np.dtype, name: str) -> Picture:
     if not fits:
         raise ImageFileError(
             f"{name} cannot hold {pixels.dtype} values from {low:g} to {high:g}. "
-            "Write a .tif or a .npy, or scale them to [0, 1]"
+            "Write a .tif or a .npy, or scale them to [0, 1], or round them to uint8 or uint16"
         )
 
     def convert(planes: np.ndarray) -> np.ndarray:

@@ -111,7 +111,8 @@ def write_image(path: str | os.PathLike[str], image: Any, like: Picture | None =
         image: a ``Picture``, or a tensor or array ``(H, W)``, ``(C, H, W)`` or
             ``(frames, C, H, W)``. Floats that go to an integer format are read as [0, 1].
         like: the picture that ``image`` came from, and whose units it has. The file gets its
-            depth, alpha, colour profile and pixel size. Values are rounded and clipped.
+            depth, alpha, colour profile and pixel size, and its no-data pixels stay. Values are
+            rounded and clipped.
 
     Warns:
         ImageFileWarning: the format cannot hold the image's depth, alpha, CMYK or profile.
@@ -122,6 +123,8 @@ def write_image(path: str | os.PathLike[str], image: Any, like: Picture | None =
     >>> int(read_image("brighter.tif").pixels.max())
     255
     """
+    if like is not None and not isinstance(like, Picture):
+        raise TypeError(f"like is a {type(like).__name__}. Pass what read_image returned.")
     target = Path(path)
     check_suffix(target)
     capacity, module, writer = _WRITERS[target.suffix.lower()]
@@ -163,4 +166,7 @@ def _as_picture(image: Any, like: Picture | None) -> Picture:
         raise ImageFileError(
             f"the image has shape {values.shape}, but like has {like.pixels.shape}"
         )
-    return replace(like, pixels=quantise(values, like.pixels.dtype, like.peak))
+    pixels = quantise(values, like.pixels.dtype, like.peak)
+    if like.nodata is not None:
+        pixels = np.where(like.pixels == like.nodata, like.pixels, pixels)
+    return replace(like, pixels=pixels)

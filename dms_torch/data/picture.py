@@ -31,6 +31,8 @@ class Picture:
         dpi: pixels to the inch, across and down.
         exif: the camera's record, without its orientation.
         premultiplied: whether the pixels have been multiplied by the alpha.
+        nodata: the value that marks pixels without a measurement, as in a GeoTIFF.
+        frame_channels: in a microscope's stack, the channel that each frame shows.
         extras: what only the source's own format can hold, under that format's name.
     """
 
@@ -42,6 +44,8 @@ class Picture:
     dpi: tuple[float, float] | None = None
     exif: bytes | None = field(default=None, repr=False)
     premultiplied: bool = False
+    nodata: float | None = None
+    frame_channels: tuple[int, ...] = field(default=(), repr=False)
     extras: dict[str, Any] = field(default_factory=dict, repr=False)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:

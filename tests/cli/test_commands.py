@@ -107,6 +107,36 @@ def test_a_stack_is_tuned_frame_by_frame_or_once(run):
     assert error_of("c.tif", 4095) < 0.035
 
 
+@pytest.mark.parametrize("kind", ["imagej", "ome"])
+def test_a_hyperstack_is_tuned_once_for_each_channel_and_its_maps_line_up(run, kind):
+    pixels = (add_noise(CLEAN.expand(3, 2, -1, -1)).numpy() * [[[200]], [[3000]]]).astype("uint16")
+    metadata = {"axes": "TCYX", "unit": "um"}
+    tifffile.imwrite("a.tif", pixels, resolution=(4, 4), metadata=metadata, **{kind: True})
+    records = run("a.tif", "-o", "b.tif", "--tune-once", "--json", "--contours", "--overlay")[1]
+    assert [x["sigma"] for x in records] == pytest.approx([10, 150] * 3, rel=0.15)
+    assert len({x["sigma"] for x in records}) == 2
+    for name, axes in (("contours", "TCYX"), ("overlay", "TCYXS")):
+        with tifffile.TiffFile(f"b.{name}.tif") as tiff:
+            assert (tiff.series[0].axes, tiff.pages[0].resolution) == (axes, (4, 4))
+            assert kind == "ome" or tiff.imagej_metadata["unit"] == "um"
+
+
+def test_no_data_stays_no_data(run):
+    pixels = (60 * add_noise(CLEAN[0, 0], 0.1)).round().clamp(1).byte().numpy()
+    pixels[::7] = 0
+    tifffile.imwrite("a.tif", pixels, extratags=[(42113, "s", 0, "0", True)])
+    run("a.tif", "-o", "b.tif", "--sigma", "12")
+    assert_array_equal(tifffile.imread("b.tif") == 0, pixels == 0)
+
+
+def test_the_overlay_is_not_blanked_by_a_hot_pixel_or_a_fill(run):
+    pixels = add_noise(CLEAN[0, 0]).numpy()
+    pixels[:10], pixels[30, 30] = -9999, 500
+    np.save("a.npy", pixels)
+    run("a.npy", "-o", "b.npy", "--overlay")
+    assert len(np.unique(dms.read_image("b.overlay.png").pixels)) > 100
+
+
 def test_tuning_once_passes_over_blank_frames_and_minds_the_depth(run):
     save("in/a.png", white=0)
     save("in/b.png")
@@ -122,9 +152,10 @@ def test_a_folder_run_carries_on_lists_failures_and_resumes(run):
     Path("in/bad\x1b[2J\n.png").write_text("no image")
     Path("in/notes.txt").write_text("ignored")
     status, out, err = run("in", "missing.png", "-o", "out")
-    assert (status, len(out), listing("out")) == (1, 2, ["a.png", "z.TIF"])
+    assert (status, len(out), listing("out")) == (1, 3, ["a.png", "z.TIF"])
+    assert out[0] == "Left out 1 file(s) with other extensions: in/notes.txt"
     assert len(err) == 3
-    assert "2 of 4 files failed: in/bad\\x1b[2J\\n.png, missing.png" in err[2]
+    assert "2 file(s) failed: in/bad\\x1b[2J\\n.png, missing.png" in err[2]
     Path("out/z.TIF").unlink()
     records = run("in", "-o", "out", "--skip-existing", "--json")[1]
     assert [record["input"] for record in records] == ["in/z.TIF"]

@@ -126,3 +126,8 @@ def test_malformed_exif_costs_only_itself():
     Image.new("L", (4, 4), 7).save("a.png", exif=b"Exif\0\0junk")
     with pytest.warns(dms.ImageFileWarning, match="EXIF"):
         assert (dms.read_image("a.png").pixels == 7).all()
+
+
+def test_like_must_be_a_picture():
+    with pytest.raises(TypeError, match="read_image"):
+        dms.write_image("b.png", np.zeros((4, 4)), like="a.png")

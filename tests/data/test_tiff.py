@@ -91,3 +91,17 @@ def test_a_micron_sign_and_other_tags_are_kept():
     with tifffile.TiffFile("b.tif") as back:
         assert back.imagej_metadata["unit"] == "\\u00B5m"
         assert [back.pages[0].tags[tag[0]].value for tag in tags] == [tag[3] for tag in tags]
+
+
+def test_an_ome_file_does_not_point_to_its_source():
+    values = random_pixels((2, 8, 9))
+    xml = tifffile.OmeXml()
+    xml.addimage(values.dtype, values.shape, (2, 1, 1, 8, 9, 1), axes="CYX")
+    own = '"2"><UUID FileName="a.ome.tif">urn:uuid:1</UUID></TiffData>'
+    text = xml.tostring().replace('"2"/>', own)
+    assert "a.ome.tif" in text
+    tifffile.imwrite("a.ome.tif", values, description=text, metadata=None)
+    assert rewrite("a.ome.tif", "b.ome.tif").frame_channels == (0, 1)
+    with tifffile.TiffFile("b.ome.tif") as back:
+        assert "a.ome.tif" not in back.ome_metadata
+        assert_array_equal(back.asarray(), values)

@@ -13,7 +13,8 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
-from dms_torch.data.formats.tiff_tags import writing_options
+from dms_torch.data.formats.tiff_stacks import frame_channels, layout_options, stack_axes
+from dms_torch.data.formats.tiff_tags import nodata_of, writing_options
 from dms_torch.data.picture import ImageFileError, Picture, check_declared_size, from_interleaved
 
 _UNITS_IN_AN_INCH: dict[int, float] = {RESUNIT.INCH: 1.0, RESUNIT.CENTIMETER: 2.54}
@@ -31,7 +32,13 @@ def read(file: BinaryIO, max_pixels: int) -> Picture:
             samples = np.stack([_colours(*pair) for pair in zip(pages, samples, strict=True)])
         orientation = _orientation(page)
         options = writing_options(tiff, len(samples), indexed, transposed=orientation > 4)
-        details: dict[str, Any] = {"icc_profile": page.iccprofile, "extras": {"tiff": options}}
+        axes = stack_axes(tiff, len(samples))
+        details: dict[str, Any] = {
+            "icc_profile": page.iccprofile,
+            "nodata": None if indexed else nodata_of(page),
+            "frame_channels": frame_channels(axes),
+            "extras": {"tiff": options, "tiff layout": layout_options(options, axes)},
+        }
 
     if page.bitspersample in range(2, 16) and page.bitspersample != 8 and not indexed:
         details["peak"] = 2**page.bitspersample - 1
@@ -149,4 +156,6 @@ def write(file: BinaryIO, picture: Picture) -> None:
         samples = samples[..., 0]
     elif options.setdefault("planarconfig", "contig") == "separate":
         samples = np.moveaxis(samples, -1, -3)
+    elif len(axes := (options.get("metadata") or {}).get("axes", "")) == samples.ndim - 1:
+        options["metadata"] = {**options["metadata"], "axes": axes + "S"}  # a map in colour
     tifffile.imwrite(file, samples, iccprofile=picture.icc_profile, **options)

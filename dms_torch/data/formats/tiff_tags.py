@@ -17,6 +17,7 @@ _LOSSLESS = (
     COMPRESSION.ZSTD,
 )
 _IMAGEJ_LAYOUT = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack")
+_OME_FILE = re.compile(r"<(?:\w+:)?UUID\b[^>]*>([^<]*)</(?:\w+:)?UUID>")
 _COPIED = (
     *("Make", "Model", "DateTime", "Artist", "Copyright", "GDAL_NODATA"),
     *("ModelPixelScaleTag", "ModelTiepointTag", "ModelTransformationTag"),
@@ -49,6 +50,14 @@ def writing_options(
     return options | _description(tiff, frames, transposed)
 
 
+def nodata_of(page: Any) -> float | None:
+    """The value that GDAL's tag reserves for pixels without a measurement."""
+    try:
+        return float(page.tags.valueof("GDAL_NODATA", ""))
+    except (TypeError, ValueError):
+        return None
+
+
 def _description(tiff: tifffile.TiffFile, frames: int, transposed: bool) -> dict[str, Any]:
     page = tiff.pages.first
     if tiff.is_ome or not (tiff.is_imagej or tiff.is_shaped):
@@ -56,6 +65,9 @@ def _description(tiff: tifffile.TiffFile, frames: int, transposed: bool) -> dict
         text = page.description
         if tiff.is_ome and transposed:
             text = re.sub(r"Size([XY])", lambda x: "SizeY" if x[1] == "X" else "SizeX", text)
+        # A file that names only itself need not, and under a new name would point to the old one.
+        if tiff.is_ome and len(set(_OME_FILE.findall(text))) == 1:
+            text = _OME_FILE.sub("", text)
         return {"description": text.encode(), "metadata": None} if text else {}
     series = tiff.series[0]
     stack = series.shape[: series.ndim - page.ndim]
