@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from dms_torch.learning.padding import repeat_border
 from dms_torch.model.differences import differences
 
 WIDTH = 16
@@ -34,10 +35,8 @@ class BoundaryHead(nn.Module):
     def forward(self, image: Tensor, keep: Tensor) -> Tensor:
         """Logits, padded to whole blocks, from the denoised image over σ and the last ``1 − e``."""
         below, right = (-side % 2**LEVELS for side in image.shape[-2:])
-        image = functional.pad(image, (0, right, 0, below), "replicate")
-        features = functional.pad(
-            self.learned(1 - keep), (0, right // 2, 0, below // 2), "replicate"
-        )
+        image = repeat_border(image, 0, below, right)
+        features = repeat_border(self.learned(1 - keep), 0, below // 2, right // 2)
         skips = []
         for level, plain in enumerate(self.plain):
             if level:

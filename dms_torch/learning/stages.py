@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from dms_torch.learning.padding import repeat_border
 from dms_torch.model.energy import Problem
 from dms_torch.model.penalties import L1Penalty
 from dms_torch.solver.iteration import State, edge_prox_arguments, update_image
@@ -98,7 +99,7 @@ class FilterStage(nn.Module):
         filters = filters.unflatten(1, (-1, 4))
         filters = (filters - filters.mean((2, 3, 4), keepdim=True)).flatten(1, 2)
         with torch.autocast(device, enabled=False):
-            jumps = functional.conv2d(functional.pad(image, (1, 1, 1, 1), "replicate"), filters)
+            jumps = functional.conv2d(repeat_border(image, 1, 1, 1), filters)
         autocast = torch.is_autocast_enabled(device) and image.dtype != torch.float64
         return jumps.to(torch.get_autocast_dtype(device) if autocast else self.analysis.dtype)
 

@@ -12,6 +12,7 @@ from torch.nn import functional
 
 from dms_torch import checks
 from dms_torch.learning.boundaries import LEVELS, BoundaryHead
+from dms_torch.learning.padding import mirror_to_multiple
 from dms_torch.learning.stages import DifferenceStage, FilterStage, FilterState, Surroundings
 from dms_torch.learning.storage import load_tensors, save_tensors
 from dms_torch.learning.tiles import in_tiles
@@ -161,7 +162,7 @@ class UnrolledDMS(nn.Module):
     def _unroll_filters(self, noisy: Tensor, sigma: Tensor, with_edges: bool) -> list[Tensor]:
         height, width = noisy.shape[-2:]
         scaled = (noisy - noisy.detach().mean((2, 3), keepdim=True)) / sigma
-        padded = _mirror_to_multiple(scaled, 4)
+        padded = mirror_to_multiple(scaled, 4)
         data = functional.pixel_unshuffle(padded, 2).contiguous(memory_format=torch.channels_last)
         state = FilterState(data, data)
         for number, stage in enumerate(self.stages):
@@ -175,15 +176,6 @@ class UnrolledDMS(nn.Module):
         edges = 1 - _EDGE_THRESHOLD / jump_sq.clamp_min(_EDGE_THRESHOLD)
         logits = self.head(restored, state.keep)[..., :height, :width]
         return [image, edges, logits.to(image.dtype).sigmoid()]
-
-
-def _mirror_to_multiple(images: Tensor, multiple: int) -> Tensor:
-    """Repeating the last row instead would draw its noise out into lines, which pass for detail."""
-    height, width = images.shape[-2:]
-    below, right = -height % multiple, -width % multiple
-    for padding, fits in (((0, 0, 0, below), below < height), ((0, right, 0, 0), right < width)):
-        images = functional.pad(images, padding, "reflect" if fits else "replicate")
-    return images
 
 
 def noise_level(noisy: Tensor, sigma: Numbers | None) -> Tensor:
