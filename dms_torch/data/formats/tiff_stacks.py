@@ -15,6 +15,13 @@ Axes = list[tuple[str, int]]
 _IMAGEJ_CALIBRATION = ("unit", "spacing", "finterval")
 
 
+def series_stack(tiff: tifffile.TiffFile) -> tuple[int, ...] | None:
+    """The first series' shape without that of a page, or None if it is not made of such pages."""
+    shape, page = tiff.series[0].shape, tiff.pages.first
+    depth = len(shape) - page.ndim
+    return shape[:depth] if shape[depth:] == page.shape else None
+
+
 def stack_axes(tiff: tifffile.TiffFile, frames: int) -> Axes:
     """As the file's own account has them. Empty if there is none, or it is of other pages."""
     page, axes = tiff.pages.first, []
@@ -24,10 +31,8 @@ def stack_axes(tiff: tifffile.TiffFile, frames: int) -> Axes:
         sizes = {axis: fields.get(f"Size{axis}", "") for axis in order}
         axes = [(axis, int(size)) for axis, size in sizes.items() if size.isdecimal()]
     elif tiff.is_imagej or tiff.is_shaped:
-        series = tiff.series[0]
-        depth = series.ndim - page.ndim
-        if series.shape[depth:] == page.shape:
-            axes = list(zip(series.axes[:depth], series.shape[:depth], strict=True))
+        stack = series_stack(tiff) or ()
+        axes = list(zip(tiff.series[0].axes, stack, strict=False))
     axes = [(letter, size) for letter, size in axes if size > 1]
     return axes if math.prod(size for _, size in axes) == frames else []
 

@@ -9,6 +9,8 @@ from typing import Any
 import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC, PLANARCONFIG
 
+from dms_torch.data.formats.tiff_stacks import series_stack
+
 _LOSSLESS = (
     COMPRESSION.NONE,
     COMPRESSION.LZW,
@@ -69,14 +71,14 @@ def _description(tiff: tifffile.TiffFile, frames: int, transposed: bool) -> dict
         if tiff.is_ome and len(set(_OME_FILE.findall(text))) == 1:
             text = _OME_FILE.sub("", text)
         return {"description": text.encode(), "metadata": None} if text else {}
-    series = tiff.series[0]
-    stack = series.shape[: series.ndim - page.ndim]
-    if math.prod(stack) != frames or series.shape[len(stack) :] != page.shape:
+    stack = series_stack(tiff)
+    if stack is None or math.prod(stack) != frames:
         return {}
     if tiff.is_imagej:
         items = (tiff.imagej_metadata or {}).items()
         metadata = {key: _escaped(key, value) for key, value in items if key not in _IMAGEJ_LAYOUT}
-        return {"stack": stack, "imagej": True, "metadata": {**metadata, "axes": series.axes}}
+        metadata["axes"] = tiff.series[0].axes
+        return {"stack": stack, "imagej": True, "metadata": metadata}
     items = (tiff.shaped_metadata or [{}])[0].items()
     metadata = {key: value for key, value in items if key not in ("shape", "truncated")}
     return {"stack": stack, "metadata": metadata}
