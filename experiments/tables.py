@@ -10,7 +10,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from dms_torch.data.atomic import atomic_file
+from dms_torch.io.atomic import atomic_file
 
 Row = dict[str, Any]
 

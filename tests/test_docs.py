@@ -9,7 +9,7 @@ import pytest
 import dms_torch as dms
 from dms_torch.cli import main
 from dms_torch.cli.overlay import to_bytes
-from tests.data.miniature import write_miniature_bsd
+from tests.datasets.miniature import write_miniature_bsd
 from tests.scenes import ROOT, add_noise, photograph
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from dms_torch.cli.messages import say
 from dms_torch.cli.overlay import RED, to_bytes
-from dms_torch.data.files import write_image
-from dms_torch.data.phantoms import ellipses
+from dms_torch.datasets.phantoms import ellipses
+from dms_torch.io.files import write_image
 from dms_torch.pipeline.denoising import denoise
 
 SIGMA = 0.05

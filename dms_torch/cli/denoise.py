@@ -15,8 +15,8 @@ from dms_torch.cli.jobs import Job, other_files, plan
 from dms_torch.cli.messages import EXPECTED_ERRORS, complain, describe, say
 from dms_torch.cli.overlay import overlay
 from dms_torch.cli.processes import choose_device, own_share
-from dms_torch.data.files import check_writable, write_image
-from dms_torch.data.picture import Picture
+from dms_torch.io.files import check_writable, write_image
+from dms_torch.io.picture import Picture
 from dms_torch.progress import progress_bar, showing_progress
 
 _LISTED = 5

@@ -13,9 +13,9 @@ import numpy as np
 import torch
 
 from dms_torch.cli.overlay import to_bytes
-from dms_torch.data.conversion import quantise, white_of
-from dms_torch.data.files import MAX_PIXELS, read_image
-from dms_torch.data.picture import Picture
+from dms_torch.io.conversion import quantise, white_of
+from dms_torch.io.files import MAX_PIXELS, read_image
+from dms_torch.io.picture import Picture
 from dms_torch.pipeline.arrays import as_batch
 from dms_torch.pipeline.denoising import Denoised, denoise
 from dms_torch.progress import progress_bar

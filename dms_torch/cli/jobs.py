@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from dms_torch.data.files import SUFFIXES, check_suffix
+from dms_torch.io.files import SUFFIXES, check_suffix
 
 _STACK_SUFFIXES = (".tif", ".tiff", ".npy")
 

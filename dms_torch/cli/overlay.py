@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from dms_torch.data.conversion import quantise, to_depth, to_rgb
-from dms_torch.data.picture import Picture
+from dms_torch.io.conversion import quantise, to_depth, to_rgb
+from dms_torch.io.picture import Picture
 
 RED = np.array([255, 0, 0], np.uint8).reshape(3, 1, 1)
 

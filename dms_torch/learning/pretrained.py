@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from dms_torch import checks
 from dms_torch.learning.unrolled import UnrolledDMS, UnrolledSolution, noise_level
+from dms_torch.noise.channels import distinct_channels
 from dms_torch.solver.modules import Numbers
-from dms_torch.tuning.channels import distinct_channels
 
 
 def is_colour(image: Tensor) -> bool:

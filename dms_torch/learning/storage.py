@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
-from dms_torch.data.atomic import atomic_file
+from dms_torch.io.atomic import atomic_file
 
 _KEY = "dms-torch"
 

@@ -17,9 +17,9 @@ from dms_torch.learning.stages import DifferenceStage, FilterStage, FilterState,
 from dms_torch.learning.storage import load_tensors, save_tensors
 from dms_torch.learning.tiles import in_tiles
 from dms_torch.model.differences import contours_of, differences
+from dms_torch.noise.sigma import estimate_sigma
 from dms_torch.solver.iteration import State
 from dms_torch.solver.modules import Numbers
-from dms_torch.tuning.noise import estimate_sigma
 
 _FORMAT = "UnrolledDMS weights", 1
 _PRETRAINED = {1: "grey", 3: "colour"}

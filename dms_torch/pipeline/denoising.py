@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from dms_torch import checks
+from dms_torch.noise.channels import independent_channels
+from dms_torch.noise.sigma import check_given_levels, noise_levels
 from dms_torch.pipeline.arrays import as_batch
 from dms_torch.pipeline.scaling import choose_scale, normalise, span
 from dms_torch.pipeline.solvers import TunedNetwork, TunedSolver, network_levels, tolerance
 from dms_torch.progress import showing_progress
 from dms_torch.solver.modules import TOL, Numbers
-from dms_torch.tuning.channels import independent_channels
-from dms_torch.tuning.noise import check_given_levels, noise_levels
 from dms_torch.tuning.objective import Evaluation
 from dms_torch.tuning.optimizer import SugarOptimizer
 

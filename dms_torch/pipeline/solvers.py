@@ -11,12 +11,12 @@ from dms_torch import checks
 from dms_torch.learning.pretrained import Pretrained, is_colour
 from dms_torch.learning.unrolled import UnrolledSolution
 from dms_torch.model.differences import differences
+from dms_torch.noise.channels import independent_channels
 from dms_torch.pipeline.arrays import as_batch
 from dms_torch.pipeline.scaling import normalise, restore_units, span
 from dms_torch.progress import progress_bar
 from dms_torch.solver.modules import TOL, SolverOptions
 from dms_torch.solver.results import Solution
-from dms_torch.tuning.channels import independent_channels
 
 NOISE_FREE_JUMP = 0.05
 """With no noise to compare it to, a contour is a jump above this share of the image's range."""

@@ -1,1 +1,1 @@
-"""Choosing β and λ without the truth: the noise level, SURE and SUGAR, and the searches."""
+"""Choosing β and λ without the truth: SURE and SUGAR, and the searches."""

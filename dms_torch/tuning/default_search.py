@@ -15,11 +15,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from dms_torch.noise.support import noisy_part
 from dms_torch.solver.iteration import settling_time
 from dms_torch.tuning.descent import Patterns, Point, pattern_search, quasi_newton
 from dms_torch.tuning.objective import Ask, Evaluation, Found, Objective, Settings
 from dms_torch.tuning.sample import Effort, draw_sample
-from dms_torch.tuning.support import noisy_part
 
 START, LOWEST, HIGHEST = (0.5, 1.0), (-6.0, -4.0), (7.5, 12.0)
 

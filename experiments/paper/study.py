@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 from tqdm import tqdm
 
 import dms_torch as dms
-from dms_torch.data.atomic import atomic_file
+from dms_torch.io.atomic import atomic_file
 from experiments import tables
 from experiments.measures import add_noise
 

@@ -13,8 +13,8 @@ from torchvision.datasets import VisionDataset
 from torchvision.transforms.v2.functional import rgb_to_grayscale
 
 import dms_torch as dms
-from dms_torch.data.conversion import white_of
-from dms_torch.data.files import SUFFIXES
+from dms_torch.io.conversion import white_of
+from dms_torch.io.files import SUFFIXES
 
 HELD_ASIDE = 20
 """Every twentieth image is for validation."""

@@ -7,7 +7,7 @@ from torch.testing import assert_close
 import dms_torch as dms
 from experiments import train
 from experiments.training import augment, checkpoint, data
-from tests.data.miniature import write_miniature_bsd
+from tests.datasets.miniature import write_miniature_bsd
 from tests.scenes import add_noise, photograph, psnr, torchrun
 
 SMALL = "--data data --stages 2 --filters 8 --batch 2 --crop 16 --validate-every 3 --device cpu"

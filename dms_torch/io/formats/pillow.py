@@ -11,7 +11,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from PIL import Image, PngImagePlugin
 
-from dms_torch.data.picture import (
+from dms_torch.io.picture import (
     ImageFileError,
     ImageFileWarning,
     Picture,

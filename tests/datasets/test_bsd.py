@@ -9,7 +9,7 @@ import torch
 from torchvision.transforms import v2
 
 import dms_torch as dms
-from tests.data.miniature import write_miniature_bsd
+from tests.datasets.miniature import write_miniature_bsd
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from dms_torch.data.picture import ImageFileError, Picture, check_declared_size, from_interleaved
+from dms_torch.io.picture import ImageFileError, Picture, check_declared_size, from_interleaved
 
 _GAP = rb"(?:\s|#[^\r\n]*[\r\n])+"
 _HEADER = re.compile(rb"P([2356])" + 3 * (_GAP + rb"(\d{1,18})") + rb"(?:#[^\r\n]*)?\s")

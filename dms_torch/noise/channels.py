@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dms_torch.tuning.spectrum import white_level
+from dms_torch.noise.white import white_level
 
 _SHARED = 3
 """Colours share their noise if green has this many times more of it than their differences."""

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from dms_torch import checks
-from dms_torch.tuning.patches import sample_patches
-from dms_torch.tuning.support import find_silence
+from dms_torch.noise.patches import sample_patches
+from dms_torch.noise.support import find_silence
 
 STRENGTH_MARGINS = 0.6, 2.2
 """A patch is weak if its gradient energy is within some deviations of pure noise's: from the first

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from PIL import Image, ImageCms, ImageOps
 
 import dms_torch as dms
-from tests.data.pixels import random_pixels, rewrite
+from tests.io.pixels import random_pixels, rewrite
 
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 

@@ -7,7 +7,7 @@ from typing import BinaryIO
 import numpy as np
 from numpy.lib import format as npy
 
-from dms_torch.data.picture import ImageFileError, Picture, check_declared_size
+from dms_torch.io.picture import ImageFileError, Picture, check_declared_size
 
 MAX_CHANNELS = 4
 """A first or last axis up to this long is taken for channels, and a longer one for frames."""

@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 from PIL import Image
 
 import dms_torch as dms
-from tests.data.pixels import random_pixels, rewrite
+from tests.io.pixels import random_pixels, rewrite
 
 
 @pytest.mark.parametrize(

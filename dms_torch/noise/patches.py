@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from dms_torch.tuning.support import Silence, all_in_window
+from dms_torch.noise.support import Silence, all_in_window
 
 PATCHES = 9_000
 """About how many to take. More would cost time and gain under 1 % in precision."""

@@ -11,10 +11,10 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from dms_torch.data.atomic import atomic_file
-from dms_torch.data.conversion import Capacity, check_shape, fit, quantise
-from dms_torch.data.formats import netpbm, npy
-from dms_torch.data.picture import ImageFileError, ImageFileWarning, Picture
+from dms_torch.io.atomic import atomic_file
+from dms_torch.io.conversion import Capacity, check_shape, fit, quantise
+from dms_torch.io.formats import netpbm, npy
+from dms_torch.io.picture import ImageFileError, ImageFileWarning, Picture
 
 MAX_PIXELS = 500_000_000
 """The most pixels, over all its frames, that a file may declare unless the caller allows more."""
@@ -68,7 +68,7 @@ def read_image(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) ->
 
 
 def _format(name: str) -> Any:
-    return import_module(f"dms_torch.data.formats.{name}")
+    return import_module(f"dms_torch.io.formats.{name}")
 
 
 def _decode(file: BinaryIO, max_pixels: int) -> Picture:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dms_torch.data.picture import ImageFileError, Picture, from_interleaved
+from dms_torch.io.picture import ImageFileError, Picture, from_interleaved
 
 
 class Capacity(NamedTuple):
@@ -126,7 +126,7 @@ def to_rgb(picture: Picture) -> Picture:
     """Convert one frame of 8-bit CMYK, through its colour profile if it has one."""
     from PIL import ImageCms
 
-    from dms_torch.data.formats.pillow import as_pillow
+    from dms_torch.io.formats.pillow import as_pillow
 
     inks = as_pillow(replace(picture, alpha=None))
     try:

@@ -9,7 +9,7 @@ from typing import Any
 import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC, PLANARCONFIG
 
-from dms_torch.data.formats.tiff_stacks import series_stack
+from dms_torch.io.formats.tiff_stacks import series_stack
 
 _LOSSLESS = (
     COMPRESSION.NONE,

@@ -11,7 +11,7 @@ import tifffile
 from PIL import Image
 
 import dms_torch as dms
-from tests.data.pixels import random_pixels
+from tests.io.pixels import random_pixels
 from tests.scenes import python
 
 

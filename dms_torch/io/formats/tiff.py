@@ -13,9 +13,9 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
-from dms_torch.data.formats.tiff_stacks import frame_channels, layout_options, stack_axes
-from dms_torch.data.formats.tiff_tags import nodata_of, writing_options
-from dms_torch.data.picture import ImageFileError, Picture, check_declared_size, from_interleaved
+from dms_torch.io.formats.tiff_stacks import frame_channels, layout_options, stack_axes
+from dms_torch.io.formats.tiff_tags import nodata_of, writing_options
+from dms_torch.io.picture import ImageFileError, Picture, check_declared_size, from_interleaved
 
 _UNITS_IN_AN_INCH: dict[int, float] = {RESUNIT.INCH: 1.0, RESUNIT.CENTIMETER: 2.54}
 _ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)

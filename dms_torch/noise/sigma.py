@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from dms_torch import checks
-from dms_torch.tuning.channels import independent_channels
-from dms_torch.tuning.spectrum import GAUSSIAN_MEDIAN, white_level
+from dms_torch.noise.channels import independent_channels
+from dms_torch.noise.white import GAUSSIAN_MEDIAN, white_level
 
 _VISIBLE = 0.007
 """Noise below this share of the image's range is not worth a warning."""

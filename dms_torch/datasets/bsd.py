@@ -15,8 +15,8 @@ from torchvision.datasets import VisionDataset
 from torchvision.transforms.v2.functional import rgb_to_grayscale
 
 from dms_torch.checks import check_choice
-from dms_torch.data.download import download_folder
-from dms_torch.data.files import SUFFIXES, read_image
+from dms_torch.datasets.download import download_folder
+from dms_torch.io.files import SUFFIXES, read_image
 
 
 class Source(NamedTuple):

@@ -1,1 +1,0 @@
-"""Image files, phantoms and the BSD datasets."""

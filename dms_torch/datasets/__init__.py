@@ -1,0 +1,1 @@
+"""Images to try things on: phantoms and BSD."""

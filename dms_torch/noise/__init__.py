@@ -1,0 +1,1 @@
+"""What noise an image has: the model, its estimators, and a simulator."""
