@@ -11,25 +11,31 @@ __version__ = "0.1.0"
 _HOMES = {
     "checks": ("NoiseWarning",),
     "datasets.bsd": ("BSD",),
+    "datasets.phantoms": ("Phantom", "ellipses", "losange"),
     "io.files": ("read_image", "write_image"),
-    "datasets.phantoms": ("ellipses", "losange"),
     "io.picture": ("ImageFileError", "ImageFileWarning", "Picture"),
     "learning.denoiser": ("Denoiser",),
     "learning.layer": ("DMSLayer",),
-    "learning.unrolled": ("UnrolledDMS",),
+    "learning.unrolled": ("UnrolledDMS", "UnrolledSolution"),
     "model.penalties": ("EdgePenalty", "L1Penalty", "QuadraticPenalty"),
-    "pipeline.denoising": ("denoise",),
-    "solver.modules": ("SLPAM", "DifferentiatedSLPAM"),
-    "tuning.grid": ("grid_search",),
+    "noise.model": ("NoiseModel",),
     "noise.sigma": ("estimate_sigma",),
-    "tuning.optimizer": ("SugarOptimizer",),
-    "tuning.risk": ("stein_risk",),
+    "pipeline.denoising": ("Denoised", "denoise"),
+    "pipeline.fitting": ("fit",),
+    "pipeline.plan": ("Plan",),
+    "solver.modules": ("SLPAM", "DifferentiatedSLPAM"),
+    "solver.results": ("DifferentiatedSolution", "Solution"),
+    "tuning.grid": ("Grid", "grid_search"),
+    "tuning.objective": ("Evaluation",),
+    "tuning.optimizer": ("SugarOptimizer", "Tuning"),
+    "tuning.risk": ("Risk", "stein_risk"),
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)
 
 if TYPE_CHECKING:
     from dms_torch.checks import NoiseWarning as NoiseWarning
     from dms_torch.datasets.bsd import BSD as BSD
+    from dms_torch.datasets.phantoms import Phantom as Phantom
     from dms_torch.datasets.phantoms import ellipses as ellipses
     from dms_torch.datasets.phantoms import losange as losange
     from dms_torch.io.files import read_image as read_image
@@ -40,15 +46,26 @@ if TYPE_CHECKING:
     from dms_torch.learning.denoiser import Denoiser as Denoiser
     from dms_torch.learning.layer import DMSLayer as DMSLayer
     from dms_torch.learning.unrolled import UnrolledDMS as UnrolledDMS
+    from dms_torch.learning.unrolled import UnrolledSolution as UnrolledSolution
     from dms_torch.model.penalties import EdgePenalty as EdgePenalty
     from dms_torch.model.penalties import L1Penalty as L1Penalty
     from dms_torch.model.penalties import QuadraticPenalty as QuadraticPenalty
+    from dms_torch.noise.model import NoiseModel as NoiseModel
     from dms_torch.noise.sigma import estimate_sigma as estimate_sigma
+    from dms_torch.pipeline.denoising import Denoised as Denoised
     from dms_torch.pipeline.denoising import denoise as denoise
+    from dms_torch.pipeline.fitting import fit as fit
+    from dms_torch.pipeline.plan import Plan as Plan
     from dms_torch.solver.modules import SLPAM as SLPAM
     from dms_torch.solver.modules import DifferentiatedSLPAM as DifferentiatedSLPAM
+    from dms_torch.solver.results import DifferentiatedSolution as DifferentiatedSolution
+    from dms_torch.solver.results import Solution as Solution
+    from dms_torch.tuning.grid import Grid as Grid
     from dms_torch.tuning.grid import grid_search as grid_search
+    from dms_torch.tuning.objective import Evaluation as Evaluation
     from dms_torch.tuning.optimizer import SugarOptimizer as SugarOptimizer
+    from dms_torch.tuning.optimizer import Tuning as Tuning
+    from dms_torch.tuning.risk import Risk as Risk
     from dms_torch.tuning.risk import stein_risk as stein_risk
 
 

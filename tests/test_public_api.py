@@ -48,8 +48,10 @@ def results_and_states():
     yield from {f"-> {type(x).__name__}({', '.join(x._fields)})" for x in results}
     yield f"-> Denoised({', '.join(x.name for x in dataclasses.fields(out))})"
     for module in [*modules, out.solver, dms.Denoiser("dms")]:
-        keys = module.state_dict()
-        yield from (f"state v{module._version}: {type(module).__name__} {key}" for key in keys)
+        # Loading the older versions is tested on files that their releases wrote.
+        name, keys = type(module).__name__, module.state_dict()
+        versions = range(1, module._version + 1)
+        yield from (f"state v{k}: {name} {key}" for key in keys for k in versions)
 
 
 def flags():

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from dms_torch.noise.support import Silence, all_in_window
+from dms_torch.noise.support import Noiseless, all_in_window
 
 PATCHES = 9_000
 """About how many to take. More would cost time and gain under 1 % in precision."""
@@ -16,7 +16,7 @@ _SIDES = (7, 5, 3, 2)
 _MOST_CLIPPED = 0.6
 
 
-def sample_patches(image: Tensor, silence: Silence, per_value: int) -> Tensor:
+def sample_patches(image: Tensor, noiseless: Noiseless, per_value: int) -> Tensor:
     """An even spread ``(count, rows, columns)`` of the patches with noise, from all channels.
 
     They are the largest of which there are ``per_value`` for each value in a patch. An image too
@@ -26,7 +26,7 @@ def sample_patches(image: Tensor, silence: Silence, per_value: int) -> Tensor:
     for rows, columns in shapes:
         windows = image.unfold(1, rows, 1).unfold(2, columns, 1)
         wanted = per_value * rows * columns
-        for usable in _usable(silence, rows, columns):
+        for usable in _usable(noiseless, rows, columns):
             total = windows.shape[:3].numel()
             count = total if usable is None else int(torch.count_nonzero(usable))
             if count >= wanted or (count == total and (rows, columns) == shapes[-1]):
@@ -44,9 +44,9 @@ def _shapes(height: int, width: int) -> list[tuple[int, int]]:
     return [*shapes, (1, min(3, width)) if height <= width else (min(3, height), 1)]
 
 
-def _usable(silence: Silence, rows: int, columns: int) -> Iterator[Tensor | None]:
+def _usable(noiseless: Noiseless, rows: int, columns: int) -> Iterator[Tensor | None]:
     """Masks of the windows, the cleanest first. ``None`` stands for all of them."""
-    flat, clipped = silence
+    flat, clipped = noiseless
     lively = None if flat is None else all_in_window(~flat, rows, columns)
     if clipped is None:
         yield lively

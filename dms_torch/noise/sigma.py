@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from dms_torch import checks
-from dms_torch.noise.channels import independent_channels
+from dms_torch.noise.channels import noise_sources
+from dms_torch.noise.model import NoiseModel
 from dms_torch.noise.white import GAUSSIAN_MEDIAN, white_level
 
 _VISIBLE = 0.007
@@ -34,39 +36,41 @@ def estimate_sigma(noisy: Tensor, method: str = "patches") -> Tensor:
     >>> estimate_sigma(noisy).round(decimals=2)
     tensor([0.0500])
     """
-    levels = noise_levels(noisy, method)
-    return noisy.new_tensor(levels)
-
-
-def noise_levels(noisy: Tensor, method: str = "patches") -> list[float]:
-    """``estimate_sigma`` before it is rounded to the images' dtype."""
     checks.check_batch(noisy)
     checks.check_choice(method, "method", ("patches", "wavelet"))
     checks.check_finite(noisy)
-    estimate = _from_patches if method == "patches" else _from_wavelets
-    with torch.autocast(noisy.device.type, enabled=False):
-        return [estimate(image) for image in noisy.detach()]
+    return noisy.new_tensor([white_noise(image, method).sigma for image in noisy.split(1)])
 
 
-def check_given_levels(noisy: Tensor, sigmas: list[float], *, too_large: bool) -> None:
-    """Warn of a σ that is far below the white noise that its image shows, or else ``too_large``."""
-    for image, sigma in zip(noisy.detach(), sigmas, strict=True):
-        # Looking costs as much as an estimate, so a plausible σ is spared it where it can be.
-        if not too_large and sigma > _FAINT * (float(image.max()) - float(image.min())):
-            continue
-        level = white_level(independent_channels(image).planes)
-        if level.tilt < _WHITE_TILT and sigma < level.sigma / 10:
-            fault, result = "small", "Little will be removed"
-        elif level.tilt < _COLOURED_TILT and sigma > 2 * level.sigma and too_large:
-            fault, result = "large", "The result will be too smooth"
-        else:
-            continue
-        warnings.warn(
-            f"sigma is too {fault}: {sigma:.3g}, where the image shows {level.sigma:.3g}. "
-            f"{result}. Check its units, or let it be estimated.",
-            checks.NoiseWarning,
-            stacklevel=3,
-        )
+def white_noise(frames: Tensor, method: str = "patches") -> NoiseModel:
+    """The one white noise that best explains all of ``(F, C, H, W)``."""
+    frames = frames.detach()
+    with torch.autocast(frames.device.type, enabled=False):
+        channels = NoiseModel(0.0, noise_sources(frames))
+        if method == "wavelet":
+            return replace(channels, sigma=_from_wavelets(frames.flatten(0, 1)))
+        return replace(channels, sigma=_from_patches(channels.independent(frames).flatten(0, 1)))
+
+
+def check_given_level(frames: Tensor, noise: NoiseModel, *, too_large: bool) -> None:
+    """Warn of a σ that is far below the white noise that the frames show, or else ``too_large``."""
+    sigma = noise.sigma
+    # Looking costs as much as an estimate, so a plausible σ is spared it where it can be.
+    if not too_large and sigma > _FAINT * (float(frames.max()) - float(frames.min())):
+        return
+    level = white_level(noise.independent(frames).flatten(0, 1))
+    if level.tilt < _WHITE_TILT and sigma < level.sigma / 10:
+        fault, result = "small", "Little will be removed"
+    elif level.tilt < _COLOURED_TILT and sigma > 2 * level.sigma and too_large:
+        fault, result = "large", "The result will be too smooth"
+    else:
+        return
+    warnings.warn(
+        f"sigma is too {fault}: {sigma:.3g}, where the image shows {level.sigma:.3g}. "
+        f"{result}. Check its units, or let it be estimated.",
+        checks.NoiseWarning,
+        stacklevel=5,
+    )
 
 
 def _from_wavelets(image: Tensor) -> float:
@@ -83,7 +87,6 @@ def _from_wavelets(image: Tensor) -> float:
 
 
 def _from_patches(image: Tensor) -> float:
-    image = independent_channels(image).planes
     level = white_level(image)
     # Correlated noise hides from the floor of the spectrum, but is white between distant pixels.
     for stride in (3, 6) if level.tilt > _COLOURED_TILT else ():

@@ -14,31 +14,31 @@ CLIPPED_SHARE = 1e-3
 """An extreme value that this share of the pixels have is the end of the sensor's range."""
 
 
-class Silence(NamedTuple):
-    """Boolean masks like the image ``(C, H, W)``, or ``None`` where nothing would be marked."""
+class Noiseless(NamedTuple):
+    """Boolean masks like the image ``(..., H, W)``, or ``None`` where nothing would be marked."""
 
     flat: Tensor | None
     clipped: Tensor | None
 
 
-def find_silence(image: Tensor) -> Silence:
+def find_noiseless(image: Tensor) -> Noiseless:
     """Mark the pixels in constant regions, and those stuck at the lowest or the highest value."""
     clipped = None
     for extreme in torch.aminmax(image):
         stuck = image == extreme
         if torch.count_nonzero(stuck) > max(8, CLIPPED_SHARE * image.numel()):
             clipped = stuck if clipped is None else clipped | stuck
-    return Silence(_find_flat(image), clipped)
+    return Noiseless(_find_flat(image), clipped)
 
 
 def _find_flat(image: Tensor) -> Tensor | None:
-    side = FLAT_SIDE + 2 * (min(image.shape[1:]) == 1)
-    rows, columns = (min(side, size) for size in image.shape[1:])
-    corners = torch.ones_like(image[:, rows - 1 :, columns - 1 :], dtype=torch.bool)
+    side = FLAT_SIDE + 2 * (min(image.shape[-2:]) == 1)
+    rows, columns = (min(side, size) for size in image.shape[-2:])
+    corners = torch.ones_like(image[..., rows - 1 :, columns - 1 :], dtype=torch.bool)
     if columns > 1:
         corners &= all_in_window(image[..., 1:] == image[..., :-1], rows, columns - 1)
     if rows > 1 and torch.count_nonzero(corners):
-        corners &= all_in_window(image[:, 1:] == image[:, :-1], rows - 1, columns)
+        corners &= all_in_window(image[..., 1:, :] == image[..., :-1, :], rows - 1, columns)
     if not torch.count_nonzero(corners):
         return None
     return ~all_in_window(~pad(corners, (columns - 1,) * 2 + (rows - 1,) * 2), rows, columns)
@@ -61,7 +61,7 @@ def noisy_part(image: Tensor) -> Tensor | None:
 
     Clipping keeps the pixels whose noise has one sign, so their neighbours are left out too.
     """
-    flat, clipped = find_silence(image)
+    flat, clipped = find_noiseless(image)
     lively = None if flat is None or flat.all() else ~flat
     if clipped is None:
         return lively

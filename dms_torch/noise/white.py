@@ -13,7 +13,7 @@ from torch import Tensor
 
 from dms_torch import checks
 from dms_torch.noise.patches import sample_patches
-from dms_torch.noise.support import find_silence
+from dms_torch.noise.support import find_noiseless
 
 STRENGTH_MARGINS = 0.6, 2.2
 """A patch is weak if its gradient energy is within some deviations of pure noise's: from the first
@@ -36,7 +36,7 @@ class Level(NamedTuple):
 
 def white_level(image: Tensor) -> Level:
     """The white noise that all channels of ``(C, H, W)`` have."""
-    patches = sample_patches(image, find_silence(image), 4 * PATCHES_PER_VALUE)
+    patches = sample_patches(image, find_noiseless(image), 4 * PATCHES_PER_VALUE)
     patches = patches.to(checks.work_dtype(image))
     if patches.numel() < 2 or not (spread := _bulk(patches, patches[:, 0, 0].median())):
         return Level(0.0)

@@ -14,7 +14,7 @@ from dms_torch import checks
 _MOST_COLOUR_CHANNELS = 4
 
 
-class Layout(NamedTuple):
+class Arrangement(NamedTuple):
     """How the caller arranged an image."""
 
     ndim: int
@@ -30,7 +30,7 @@ class Layout(NamedTuple):
         return values if self.ndim == 4 or values is None else values[0]
 
 
-def as_batch(noisy: Any, channel_axis: int | None) -> tuple[Tensor, Layout]:
+def as_batch(noisy: Any, channel_axis: int | None) -> tuple[Tensor, Arrangement]:
     """A finite floating-point ``(B, C, H, W)`` tensor in the input's units. It may share memory."""
     values = _as_floats(noisy)
     shape = tuple(values.shape)
@@ -56,7 +56,7 @@ def as_batch(noisy: Any, channel_axis: int | None) -> tuple[Tensor, Layout]:
     batch = values[(None,) * (4 - values.ndim)].contiguous()
     checks.check_batch(batch)
     checks.check_finite(batch)
-    return batch, Layout(values.ndim, channel_axis)
+    return batch, Arrangement(values.ndim, channel_axis)
 
 
 def _as_floats(noisy: Any) -> Tensor:

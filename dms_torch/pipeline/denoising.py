@@ -1,25 +1,21 @@
-"""``denoise``: noise level, scale, tuning and solve."""
+"""``denoise``: fit a plan to each image, and apply it."""
 
 from __future__ import annotations
 
-import math
-from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from dms_torch import checks
-from dms_torch.noise.channels import independent_channels
-from dms_torch.noise.sigma import check_given_levels, noise_levels
-from dms_torch.pipeline.arrays import as_batch
-from dms_torch.pipeline.scaling import choose_scale, normalise, span
-from dms_torch.pipeline.solvers import TunedNetwork, TunedSolver, network_levels, tolerance
+from dms_torch.noise.model import NoiseModel
+from dms_torch.pipeline.arrays import Arrangement, as_batch
+from dms_torch.pipeline.fitting import Options, fit_each
+from dms_torch.pipeline.plan import Plan
+from dms_torch.pipeline.tuned_network import TunedNetwork
 from dms_torch.progress import showing_progress
-from dms_torch.solver.modules import TOL, Numbers
-from dms_torch.tuning.objective import Evaluation
-from dms_torch.tuning.optimizer import SugarOptimizer
+from dms_torch.solver.modules import Numbers
+from dms_torch.tuning.objective import Evaluation, Search
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,12 +27,13 @@ class Denoised:
         edges: ``e``, ``(2, E, H, W)``: below each pixel, then to its right.
         contours: where ``e > 0.5``, ``(E, H, W)``. ``E`` is 1 with shared edges, else ``C``.
         sigma: the noise level, given or estimated. 0 means that the image came back unchanged.
-        solver: a module that denoises more images like this one, without tuning again.
+        solver: the ``Plan``, which denoises more images like this one, without tuning again.
         beta, lam: the tuned values. λ is in the input's units, squared.
         risk: the estimate of ``‖image − truth‖²``, over the pixels that have noise.
         history: the evaluations ``(beta, lam, sure, sugar)`` of the search, in order.
         iterations, converged: of the final solve.
         boundaries: the network's probability of an object's boundary, ``(1, H, W)``.
+        noise: the ``NoiseModel``, or for a batch of several a tuple of them.
 
     The network has no ``beta``, ``lam``, ``risk`` or ``history``, and plain D-MS no ``boundaries``.
     """
@@ -45,14 +42,15 @@ class Denoised:
     edges: Tensor = field(repr=False)
     contours: Tensor = field(repr=False)
     sigma: Tensor
-    solver: TunedSolver | TunedNetwork = field(repr=False)
-    beta: Any = None
-    lam: Any = None
-    risk: Any = None
-    history: Any = field(default=None, repr=False)
-    iterations: Any = None
-    converged: Any = None
-    boundaries: Any = field(default=None, repr=False)
+    solver: Plan = field(repr=False)
+    beta: Tensor | None
+    lam: Tensor | None
+    risk: Tensor | None
+    history: list[Evaluation] | list[list[Evaluation]] | None = field(repr=False)
+    iterations: Tensor
+    converged: Tensor | None
+    boundaries: Tensor | None = field(repr=False)
+    noise: NoiseModel | tuple[NoiseModel, ...]
 
 
 def denoise(
@@ -90,67 +88,41 @@ def denoise(
     >>> bool((out.image - clean).std() < 0.02), out.contours.shape
     (True, torch.Size([1, 64, 64]))
     """
-    checks.check_choice(model, "model", ("dms", "unrolled"))
-    if model == "unrolled" and not shared_edges:
-        raise ValueError('The network has one edge field. For shared_edges=False pass model="dms".')
-    batch, layout = as_batch(noisy, channel_axis)
-    # The search sees a large image in crops of the paper's size.
-    tol = min(TOL, tolerance(batch[0].numel()))
-    optimizer = SugarOptimizer(preset, seed=seed, shared_edges=shared_edges, tol=tol)
-    if sigma is None:
-        method = "wavelet" if preset == "paper" else "patches"
-        levels = batch.new_tensor(noise_levels(batch, method), dtype=checks.sum_dtype(batch))
-    else:
-        levels = checks.per_image(checks.as_positive(sigma, "sigma").detach(), batch, "sigma")
-        checks.check_positive(levels, "sigma")
-        if (levels.to(checks.work_dtype(batch)) == 0).any():
-            raise ValueError(f"sigma is too small for {batch.dtype} to hold. Check its units.")
-        # With plain D-MS, a negative risk gives away a σ that is too large.
-        check_given_levels(batch, levels.tolist(), too_large=model == "unrolled")
-
-    solver: TunedSolver | TunedNetwork
+    options = Options(preset, seed, channel_axis, model, shared_edges)
+    batch, arrangement = as_batch(noisy, channel_axis)
     with showing_progress(progress):
-        if model == "unrolled":
-            solver = TunedNetwork(network_levels(batch.detach(), levels), channel_axis)
-            stages = [len(solver.networks.network_for(image).stages) for image in batch]
-            found: dict[str, Any] = {"iterations": torch.tensor(stages, device=batch.device)}
-        else:
-            found, scale = _tune(batch.detach(), levels, optimizer)
-            solver = TunedSolver(found["beta"], found["lam"], scale, shared_edges, channel_axis)
-        solution = solver.solve(batch)
-
-    found.update(solution._asdict(), sigma=levels, contours=solution.contours)
-    found.pop("energy", None)
-    for name in found.keys() & {"sigma", "beta", "lam", "risk"}:
-        found[name] = found[name].to(checks.work_dtype(batch), copy=True)
-    image = layout.restore(found.pop("image"))
-    return Denoised(image, solver=solver, **{k: layout.unbatch(v) for k, v in found.items()})
+        plan, searches = fit_each(batch.split(1), sigma, options)
+        return _result(plan.solve(batch), plan, searches, arrangement)
 
 
-def _tune(batch: Tensor, sigma: Tensor, optimizer: SugarOptimizer) -> tuple[dict[str, Any], Tensor]:
-    """β, λ, risk and history in the input's units, and the scale at which they were found."""
-    scale = choose_scale(batch, sigma)
-    beta, lam, risk = sigma.new_zeros(3, len(batch))
-    history: list[list[Evaluation]] = [[] for _ in batch]
+def _result(
+    solution: Any, plan: Plan, searches: list[Search], arrangement: Arrangement
+) -> Denoised:
+    image, own = solution.image, arrangement.unbatch
 
-    noisy = ((sigma > 0) & (span(batch) > 0)).nonzero().flatten().tolist()
-    if not all(0 < unit < math.inf for unit in scale[noisy].square().tolist()):
-        raise ValueError(
-            "The values of noisy are so large or small that their squares, which are the units of "
-            "lam and risk, do not fit a float. Scale the image nearer to 1."
-        )
-    groups: dict[tuple[int, float], dict[int, Tensor]] = defaultdict(dict)
-    for index in noisy:
-        planes, copies = independent_channels(batch[index])
-        groups[len(planes), copies][index] = planes
-    for (_, copies), members in groups.items():
-        group = list(members)
-        data = normalise(torch.stack(list(members.values())), scale[group]).float()
-        tuning = optimizer.tune(data, sigma[group] / scale[group])
-        sharing = copies if optimizer.settings.options.shared_edges else 1
-        units = scale[group].square()
-        beta[group] = tuning.beta.to(sigma)
-        lam[group], risk[group] = tuning.lam * sharing * units, tuning.risk * copies * units
-        for index, unit, points in zip(group, units.tolist(), tuning.history, strict=True):
-            history[index] = [point.rescaled(sharing * unit, copies * unit) for point in points]
-    return {"beta": beta, "lam": lam, "risk": risk, "history": history}, scale
+    def numbers(values: list[float]) -> Tensor:
+        return own(image.new_tensor(values, dtype=checks.work_dtype(image)))
+
+    beta, lam, risk = (
+        numbers([x.best[k] for x in searches]) if searches else None for k in range(3)
+    )
+    if isinstance(plan, TunedNetwork):
+        stages = [len(plan.networks.network_for(each).stages) for each in image]
+        iterations, converged, boundaries = numbers(stages).long(), None, own(solution.boundaries)
+    else:
+        iterations, converged, boundaries = own(solution.iterations), own(solution.converged), None
+    return Denoised(
+        image=arrangement.restore(image),
+        edges=own(solution.edges),
+        contours=own(solution.contours),
+        sigma=numbers([noise.sigma for noise in plan.noises]),
+        solver=plan,
+        beta=beta,
+        lam=lam,
+        risk=risk,
+        history=own([search.history for search in searches] or None),
+        iterations=iterations,
+        converged=converged,
+        boundaries=boundaries,
+        noise=plan.noise,
+    )

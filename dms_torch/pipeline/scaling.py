@@ -22,22 +22,22 @@ def span(batch: Tensor) -> Tensor:
     return values.amax(1).to(work_dtype(batch)) / 2 - values.amin(1).to(work_dtype(batch)) / 2
 
 
-def choose_scale(batch: Tensor, sigma: Tensor) -> Tensor:
-    """The intensity that the iteration sees as 1, for each image."""
-    clean_range = 2 * span(batch).to(sigma) - 6 * sigma
-    return (HEADROOM * clean_range).clamp(*(limit * sigma for limit in SCALE_LIMITS))
+def choose_scale(frames: Tensor, sigma: float) -> float:
+    """The intensity that the iteration sees as 1."""
+    clean_range = 2 * float(span(frames).max()) - 6 * sigma
+    return min(max(HEADROOM * clean_range, SCALE_LIMITS[0] * sigma), SCALE_LIMITS[1] * sigma)
 
 
-def normalise(batch: Tensor, scale: Tensor) -> Tensor:
+def normalise(batch: Tensor, scale: Tensor | float) -> Tensor:
     """``(batch − centre) / scale``, in the working precision."""
     work = batch.to(work_dtype(batch))
     centred = work - _centre(work.detach()).view(-1, 1, 1, 1)
-    return centred.div_(scale.to(work).view(-1, 1, 1, 1)).clamp_(-FARTHEST, FARTHEST)
+    return centred.div_(scale).clamp_(-FARTHEST, FARTHEST)
 
 
-def restore_units(batch: Tensor, scale: Tensor, data: Tensor, solved: Tensor) -> Tensor:
+def restore_units(batch: Tensor, scale: float, data: Tensor, solved: Tensor) -> Tensor:
     """Apply to ``batch`` the change that took ``data = normalise(batch, scale)`` to ``solved``."""
-    change = (solved - data).mul_(scale.to(data).view(-1, 1, 1, 1))
+    change = (solved - data).mul_(scale)
     return change.add_(batch).to(batch.dtype)
 
 
@@ -47,4 +47,7 @@ def _centre(batch: Tensor) -> Tensor:
     stride = values.shape[1] // 2000 | 1
     sample, following = values[:, :-1:stride], values[:, 1::stride]
     varying = torch.where(sample != following, sample, torch.nan)
-    return torch.cat([varying, values[:, :1]], dim=1).nanmedian(1).values
+    # NaN sorts last. nanmedian would raise in CUDA's deterministic mode.
+    ordered = torch.cat([varying, values[:, :1]], dim=1).sort(1).values
+    middle = ((~ordered.isnan()).sum(1, keepdim=True) - 1) // 2
+    return ordered.gather(1, middle)

@@ -13,18 +13,17 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 import torch
-from torch import Tensor
 
 from dms_torch.noise.support import noisy_part
 from dms_torch.solver.iteration import settling_time
 from dms_torch.tuning.descent import Patterns, Point, pattern_search, quasi_newton
-from dms_torch.tuning.objective import Ask, Evaluation, Found, Objective, Settings
-from dms_torch.tuning.sample import Effort, draw_sample
+from dms_torch.tuning.objective import Estimator, Evaluation, Objective, Search, Settings, Target
+from dms_torch.tuning.sample import Sampling, draw_sample
 
 START, LOWEST, HIGHEST = (0.5, 1.0), (-6.0, -4.0), (7.5, 12.0)
 
 # A wide finite difference averages over the flips that the paper's narrow one meets by chance.
-COARSE = Effort(values=50_000, probed=50_000, crop=(40, 128), step=0.25)
+COARSE = Sampling(values=50_000, probed=50_000, crop=(40, 128), step=0.25)
 COARSE_MOVES: Patterns = [[(0.5, 0), (0, 0.25)]]
 COARSE_HIGHEST = 3.0, HIGHEST[1]
 
@@ -35,7 +34,7 @@ STEEP_STARTS = [(-1.0, y) for y in (1.0, 3.0, 5.0, 7.0, 9.0)]
 
 SMALL_RISK = 0.12
 """Below this many σ² a pixel, single edges decide the error, and the fine search is needed."""
-FINE = Effort(values=150_000, probed=65_000, crop=(128, 128), step=0.4, spikes=True)
+FINE = Sampling(values=150_000, probed=65_000, crop=(128, 128), step=0.4, spikes=True)
 VALLEY = (0.5, 1.0, 1.5, 2.0)
 """``log₂ λ/(σ²√β)`` across the valley at large β. Below lie false edges, and above, lost ones."""
 FINE_MOVES: Patterns = [[(0.5, 0.25), (0, 0.25), (0.5, 0)], [(0.25, 0), (0.25, 0.125)]]
@@ -43,15 +42,16 @@ LEAST_GAIN = 3e-5
 """In σ² a pixel. Without it the walk would drift on where no edge is left to close."""
 
 
-def default_search(image: Tensor, sigma: float, settings: Settings, ask: Ask) -> Found:
-    """Search on a small sample of ``image`` ``(C, H, W)``, then on a larger one if it is smooth."""
-    options, live = settings.options, noisy_part(image)
-    size = image.numel() if live is None else int(torch.count_nonzero(live))
-    noise, lam_unit = size * sigma**2, sigma**2 * (len(image) if options.shared_edges else 1)
+def default_search(target: Target, settings: Settings, estimator: Estimator) -> Search:
+    """Search on a small sample of the frames, then on a larger one if they are smooth."""
+    (frames, sigma), options = target, settings.options
+    live = noisy_part(frames)
+    size = frames.numel() if live is None else int(torch.count_nonzero(live))
+    noise, lam_unit = size * sigma**2, sigma**2 * (frames.shape[1] if options.shared_edges else 1)
 
-    def surface(effort: Effort, iterations: Callable[[float, float], int] | None) -> _Surface:
-        sample = draw_sample(image, live, sigma, effort, settings.probes, settings.seed)
-        return _Surface(Objective(ask, sample, size, iterations), lam_unit, noise)
+    def surface(sampling: Sampling, iterations: Callable[[float, float], int] | None) -> _Surface:
+        sample = draw_sample(frames, live, sigma, sampling, settings.probes, settings.seed)
+        return _Surface(Objective(estimator, sample, size, iterations), lam_unit, noise)
 
     # A fixed count of iterations spares the energy, and runs in cache.
     coarse = surface(COARSE, partial(settling_time, cap=options.max_iter) if options.tol else None)
@@ -67,7 +67,7 @@ def default_search(image: Tensor, sigma: float, settings: Settings, ask: Ask) ->
         fine.scan(round(math.log2(best.beta)))
         fine.walk(FINE_MOVES, HIGHEST)
         best, history = fine.objective.best, history + fine.objective.history
-    return Found(best, history, size)
+    return Search(best, history, size)
 
 
 def _on_lattice(x: float, y: float) -> Point:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from dms_torch.solver.loop import Stopping
 from dms_torch.solver.modules import SolverOptions
@@ -42,12 +43,24 @@ class Settings(NamedTuple):
     options: SolverOptions
 
 
-class Found(NamedTuple):
+class Target(NamedTuple):
+    """What one search is for: ``frames`` ``(F, C, H, W)`` that share a noise of level ``sigma``."""
+
+    frames: Tensor
+    sigma: float
+
+
+class Search(NamedTuple):
     """The chosen point, every evaluation, and the number of pixel values that SURE sums over."""
 
     best: Evaluation
     history: list[Evaluation]
     size: int
+
+    def rescaled(self, lam_unit: float, risk_unit: float) -> Search:
+        """The same search with λ and the risk multiplied by these."""
+        history = [point.rescaled(lam_unit, risk_unit) for point in self.history]
+        return self._replace(best=self.best.rescaled(lam_unit, risk_unit), history=history)
 
 
 class Query(NamedTuple):
@@ -60,7 +73,7 @@ class Query(NamedTuple):
     sugar: bool
 
 
-Ask = Callable[[Query], list[float]]
+Estimator = Callable[[Query], list[float]]
 
 
 class Objective:
@@ -68,12 +81,12 @@ class Objective:
 
     def __init__(
         self,
-        ask: Ask,
+        estimator: Estimator,
         sample: Sample,
         size: int,
         iterations: Callable[[float, float], int] | None = None,
     ) -> None:
-        self.ask, self.trials, self.iterations = ask, sample.trials, iterations
+        self.estimator, self.trials, self.iterations = estimator, sample.trials, iterations
         self.scale = size / sample.size
         self.history: list[Evaluation] = []
 
@@ -83,7 +96,7 @@ class Objective:
             if distance < RESOLUTION and (known.sugar or not sugar):
                 return known
         count = self.iterations(beta, lam) if self.iterations else None
-        sums = [self.scale * x for x in self.ask(Query(self.trials, beta, lam, count, sugar))]
+        sums = [self.scale * x for x in self.estimator(Query(self.trials, beta, lam, count, sugar))]
         self.history.append(Evaluation(beta, lam, sums[0], (sums[1], sums[2]) if sugar else None))
         return self.history[-1]
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ from dms_torch.solver.iteration import ETA
 from dms_torch.solver.modules import Numbers, SolverOptions
 from dms_torch.tuning.default_search import default_search
 from dms_torch.tuning.lockstep import in_lockstep
-from dms_torch.tuning.objective import Evaluation, Found, Query, Settings, answer_all
+from dms_torch.tuning.objective import Evaluation, Query, Search, Settings, Target, answer_all
 from dms_torch.tuning.paper_search import paper_search
 
 PRESETS = {"default": default_search, "paper": paper_search}
@@ -91,56 +91,61 @@ class SugarOptimizer:
         levels = checks.per_image(checks.as_positive(sigma, "sigma"), noisy, "sigma")
         checks.check_positive(levels, "sigma")
         work = noisy.detach().to(checks.work_dtype(noisy))
-        stream = torch.cuda.current_stream(work.device) if work.is_cuda else None
-        searches = [
-            partial(_on_stream, stream, PRESETS[self.preset], image, level, self.settings)
-            for image, level in zip(work, levels.tolist(), strict=True)
-        ]
-        found: list[Found] = []
-        with (
-            showing_progress(self.progress),
-            progress_bar(desc="Tuning", unit=" evaluations") as bar,
-        ):
-
-            def answer(queries: list[Query]) -> list[list[float]]:
-                bar.update(len(queries))
-                return answer_all(queries, self.settings.options)
-
-            for first in range(0, len(searches), IMAGES_AT_ONCE):
-                found += in_lockstep(searches[first : first + IMAGES_AT_ONCE], answer)
-        for each, level in zip(found, levels.tolist(), strict=True):
-            _check_risk(each, level, self.settings.options.tol)
-        beta, lam, risk = work.new_tensor([each.best[:3] for each in found]).unbind(1)
-        return Tuning(beta, lam, risk, [each.history for each in found])
+        targets = list(map(Target, work.split(1), levels.tolist()))
+        with showing_progress(self.progress):
+            searches = run_searches(targets, self.preset, self.settings)
+        beta, lam, risk = work.new_tensor([search.best[:3] for search in searches]).unbind(1)
+        return Tuning(beta, lam, risk, [search.history for search in searches])
 
 
-def _on_stream(stream: Any, search: Callable[..., Found], *arguments: Any) -> Found:
+def run_searches(targets: Sequence[Target], preset: str, settings: Settings) -> list[Search]:
+    """Search for each target on its own, with their solves batched."""
+    searches: list[Search] = []
+    with progress_bar(desc="Tuning", unit=" evaluations") as bar:
+
+        def answer(queries: list[Query]) -> list[list[float]]:
+            bar.update(len(queries))
+            return answer_all(queries, settings.options)
+
+        while waiting := targets[len(searches) :]:
+            device = waiting[0].frames.device
+            stream = torch.cuda.current_stream(device) if device.type == "cuda" else None
+            # Apple's GPUs may be called from one thread only, and a lone search needs no other.
+            together = waiting[: 1 if device.type == "mps" else IMAGES_AT_ONCE]
+            jobs = [partial(_on_stream, stream, PRESETS[preset], x, settings) for x in together]
+            searches += in_lockstep(jobs, answer)
+    for search, target in zip(searches, targets, strict=True):
+        _check_risk(search, target.sigma, settings.options.tol)
+    return searches
+
+
+def _on_stream(stream: Any, search: Callable[..., Search], *arguments: Any) -> Search:
     """Each search has its own thread, and the current CUDA stream belongs to a thread."""
     with nullcontext() if stream is None else torch.cuda.stream(stream):
         return search(*arguments)
 
 
-def _check_risk(found: Found, sigma: float, tol: float) -> None:
-    relative = found.best.sure / (found.size * sigma**2)
+def _check_risk(search: Search, sigma: float, tol: float) -> None:
+    relative = search.best.sure / (search.size * sigma**2)
     if not abs(relative) < torch.inf:
         raise ValueError(
             "The iteration overflowed at every point tried. Scale noisy and sigma so that the "
             "image lies in [0, 1], or call denoise(), which takes any units."
         )
     # Edges close by λ/2βη an iteration. If Ψ then changes by under tol, the solver stops at once.
-    first_change = found.size * found.best.lam**2 / (found.best.beta * ETA)
+    first_change = search.size * search.best.lam**2 / (search.best.beta * ETA)
     if sigma < DIMMEST_SIGMA and (relative > 0.9 or first_change <= tol):
         warnings.warn(
             f"Little will be removed: sigma is {sigma:.2g}, and the solver is made for "
             f"levels above {DIMMEST_SIGMA}. Scale the image up, or call denoise(), which does.",
             checks.NoiseWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     # Even with the right σ, SURE/σ²N scatters by √(2/N), and by twice σ's own error.
-    if relative < -0.1 - 4 * (2 / min(found.size, 50_000)) ** 0.5:
+    if relative < -0.1 - 4 * (2 / min(search.size, 50_000)) ** 0.5:
         warnings.warn(
             f"The estimated risk is negative ({relative:.2f} σ² a pixel), so sigma is too large "
             "and the result will be too smooth. Check its units, or let it be estimated.",
             checks.NoiseWarning,
-            stacklevel=3,
+            stacklevel=4,
         )

@@ -5,22 +5,21 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from torch import Tensor
-
 from dms_torch.checks import sum_dtype
 from dms_torch.model.differences import differences
 from dms_torch.tuning.descent import quasi_newton
-from dms_torch.tuning.objective import Ask, Found, Objective, Settings
+from dms_torch.tuning.objective import Estimator, Objective, Search, Settings, Target
 from dms_torch.tuning.risk import paper_trials
 from dms_torch.tuning.sample import Sample
 
 
-def paper_search(image: Tensor, sigma: float, settings: Settings, ask: Ask) -> Found:
+def paper_search(target: Target, settings: Settings, estimator: Estimator) -> Search:
     """L-BFGS in (β, λ) from the paper's start, with its first Hessian and its floor."""
-    size, level = image.numel(), image.new_tensor([sigma], dtype=sum_dtype(image))
-    trials = paper_trials(image[None], level, settings.probes or 5, settings.seed)
-    objective = Objective(ask, Sample(trials, size), size)
-    roughness = sum(differences(image).square().sum(-1).flatten().tolist()) or size * sigma**2
+    frames, sigma = target.frames, target.sigma
+    size, level = frames.numel(), frames.new_full([len(frames)], sigma, dtype=sum_dtype(frames))
+    trials = paper_trials(frames, level, settings.probes or 5, settings.seed)
+    objective = Objective(estimator, Sample(trials, size), size)
+    roughness = sum(differences(frames).square().sum(-1).flatten().tolist()) or size * sigma**2
     beta = size * sigma**2 / (4 * roughness)
     start = beta, beta * roughness / (2 * size)
 
@@ -41,4 +40,4 @@ def paper_search(image: Tensor, sigma: float, settings: Settings, ask: Ask) -> F
     steps = settings.steps or 20
     limits = {"max_iter": steps, "max_eval": 3 * steps, "tolerance_grad": 1e-8}
     quasi_newton(loss, (0, 0), (floor, (math.inf, math.inf)), **limits)
-    return Found(objective.best, objective.history, size)
+    return Search(objective.best, objective.history, size)

@@ -16,7 +16,7 @@ from dms_torch.tuning.risk import Trials, make_trials, probe_generator
 from dms_torch.tuning.spikes import spike_noise
 
 
-class Effort(NamedTuple):
+class Sampling(NamedTuple):
     """How closely to measure.
 
     Attributes:
@@ -45,40 +45,45 @@ class Sample(NamedTuple):
 
 
 def draw_sample(
-    image: Tensor, live: Tensor | None, sigma: float, effort: Effort, probes: int | None, seed: int
+    frames: Tensor,
+    live: Tensor | None,
+    sigma: float,
+    sampling: Sampling,
+    probes: int | None,
+    seed: int,
 ) -> Sample:
-    """Sample ``image`` ``(C, H, W)``. Only the pixels marked ``live`` count (``None``: all)."""
-    parts, weights = image[None], None if live is None else live[None]
-    if image.numel() > effort.values:
-        parts, weights = _crops(image, live, effort)
+    """Sample ``frames`` ``(F, C, H, W)``. Only the pixels marked ``live`` count (``None``: all)."""
+    parts, weights = frames, live
+    if frames.numel() > sampling.values:
+        parts, weights = _crops(frames, live, sampling)
     size = parts.numel() if weights is None else int(torch.count_nonzero(weights))
-    probes = probes or min(MOST_PROBES, math.ceil(effort.probed / parts.numel() - 0.3))
+    probes = probes or min(MOST_PROBES, math.ceil(sampling.probed / parts.numel() - 0.3))
     shape = len(parts), max(1, probes), *parts.shape[1:]
     # Signs estimate a trace with less variance than Gaussian probes do.
-    generator = probe_generator(seed, image.device)
-    signs = torch.randint(2, shape, generator=generator, device=image.device, dtype=torch.int8)
-    level = torch.full((len(parts),), sigma, dtype=sum_dtype(image), device=image.device)
-    known = spike_noise(parts, sigma, weights) if effort.spikes else None
-    trials = make_trials(parts, level, 2 * signs - 1, effort.step * level, weights, known)
+    generator = probe_generator(seed, frames.device)
+    signs = torch.randint(2, shape, generator=generator, device=frames.device, dtype=torch.int8)
+    level = torch.full((len(parts),), sigma, dtype=sum_dtype(frames), device=frames.device)
+    known = spike_noise(parts, sigma, weights) if sampling.spikes else None
+    trials = make_trials(parts, level, 2 * signs - 1, sampling.step * level, weights, known)
     return Sample(trials, size)
 
 
-def _crops(image: Tensor, live: Tensor | None, effort: Effort) -> tuple[Tensor, Tensor | None]:
+def _crops(frames: Tensor, live: Tensor | None, sampling: Sampling) -> tuple[Tensor, Tensor | None]:
     """Rank the tiles from calm to busy and take them evenly, so that each kind has its share."""
-    channels, height, width = image.shape
-    rows = height // math.ceil(height / effort.crop[0])
-    columns = width // math.ceil(width / (math.prod(effort.crop) // rows))
+    channels, height, width = frames.shape[1:]
+    rows = height // math.ceil(height / sampling.crop[0])
+    columns = width // math.ceil(width / (math.prod(sampling.crop) // rows))
 
     def tiles(values: Tensor) -> Tensor:
-        return values.unfold(1, rows, rows).unfold(2, columns, columns).movedim(0, 2)
+        return values.unfold(2, rows, rows).unfold(3, columns, columns).movedim(1, 3)
 
-    thinned = tiles(image)[..., :: min(rows, 2 if image.numel() < 2**20 else 8), :]
-    activity = (thinned.diff() if columns > 1 else thinned.diff(dim=-2)).abs_().sum((2, 3, 4))
+    thinned = tiles(frames)[..., :: min(rows, 2 if frames.numel() < 2**20 else 8), :]
+    activity = (thinned.diff() if columns > 1 else thinned.diff(dim=-2)).abs_().sum((3, 4, 5))
     order = activity.flatten().argsort(stable=True)
     if live is not None:
-        counts = tiles(live).sum(-1, dtype=torch.int16).sum((2, 3)).flatten()
+        counts = tiles(live).sum(-1, dtype=torch.int16).sum((3, 4)).flatten()
         order = order[counts[order] * 4 >= counts.max()]
-    wanted = min(len(order), max(4, effort.values // (channels * rows * columns)))
+    wanted = min(len(order), max(4, sampling.values // (channels * rows * columns)))
     chosen = order[(2 * torch.arange(wanted, device=order.device) + 1) * len(order) // (2 * wanted)]
-    where = chosen // activity.shape[1], chosen % activity.shape[1]
-    return tiles(image)[where], None if live is None else tiles(live)[where]
+    where = torch.unravel_index(chosen, activity.shape)
+    return tiles(frames)[where], None if live is None else tiles(live)[where]
