@@ -32,11 +32,7 @@ class Plan(nn.Module):
     """
 
     _version = 2
-    _kinds: ClassVar[dict[str, type[Plan]]] = {}
     model: ClassVar[str]
-
-    def __init_subclass__(cls) -> None:
-        Plan._kinds[cls.model] = cls
 
     def __init__(
         self, noises: Sequence[NoiseModel], channel_axis: int | None, **tuning: Tensor
@@ -81,9 +77,13 @@ class Plan(nn.Module):
     @staticmethod
     def load(path: str | os.PathLike[str]) -> Plan:
         """Read what ``save`` wrote."""
+        from dms_torch.pipeline.tuned_network import TunedNetwork
+        from dms_torch.pipeline.tuned_solver import TunedSolver
+
+        kinds = {kind.model: kind for kind in (TunedSolver, TunedNetwork)}
         tensors, settings = load_tensors(path, *_FORMAT)
         try:
-            plan = Plan._kinds[settings.pop("model")]._blank(**settings)
+            plan = kinds[settings.pop("model")]._blank(**settings)
             plan.load_state_dict(tensors)
         except (KeyError, TypeError, ValueError, RuntimeError) as error:
             raise ValueError(f"{path} is a damaged plan ({error!r}). Fit it again.") from error
