@@ -3,8 +3,9 @@ import torch
 from torch.testing import assert_close
 
 import dms_torch as dms
-from dms_torch.model.differences import NORM_SQUARED, contours_of, differences, differences_adjoint
+from dms_torch.model.differences import contours_of, differences, differences_adjoint
 from dms_torch.model.energy import Problem, energy
+from dms_torch.model.lattice import PLANE
 
 
 @pytest.mark.parametrize("size", [(1, 1), (1, 9), (8, 1), (7, 12)])
@@ -21,7 +22,11 @@ def test_differences_are_halved_and_point_down_then_right():
 
 def test_a_checkerboard_nearly_attains_the_norm():
     board = (-1.0) ** (torch.arange(100)[:, None] + torch.arange(100))[None]
-    assert 0.98 * NORM_SQUARED < differences(board).square().sum() / board.numel() <= NORM_SQUARED
+    assert (
+        0.98 * PLANE.norm_squared
+        < differences(board).square().sum() / board.numel()
+        <= PLANE.norm_squared
+    )
 
 
 def test_the_energy_of_two_pixels_by_hand():

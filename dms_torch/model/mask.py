@@ -1,0 +1,94 @@
+"""Missing pixels: which were measured, and a first guess at the others."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, avg_pool3d, interpolate
+
+from dms_torch.checks import is_free_to_read
+from dms_torch.model.lattice import PLANE, Lattice, pad_axes, pad_axis
+
+NEIGHBOUR_WEIGHT = 0.25
+"""In a first guess, a diagonal neighbour counts this much against one that shares a side."""
+
+
+def as_mask(mask: Any) -> Tensor:
+    """Return a boolean tensor that is true where a pixel was measured."""
+    if not isinstance(mask, Tensor):
+        array = np.array(mask)
+        if array.dtype.kind not in "biuf":
+            raise TypeError(f"mask is a {type(mask).__name__}. Pass an array of booleans.")
+        mask = torch.from_numpy(array if array.dtype == bool else array.astype(np.float32))
+    if mask.dtype == torch.bool:
+        return mask
+    if is_free_to_read(mask) and not ((mask == 0) | (mask == 1)).all():
+        raise ValueError(
+            "mask holds values other than 0 and 1. Pass booleans, such as mask > 0, "
+            "that are true where a pixel was measured."
+        )
+    return mask != 0
+
+
+def mask_for(mask: Tensor, noisy: Tensor) -> Tensor:
+    """Give a mask the axes and the device of a batch. It may serve all images, or all channels."""
+    size, shape = tuple(noisy.shape[2:]), (1,) * (noisy.ndim - mask.ndim) + tuple(mask.shape)
+    if (
+        shape[2:] != size
+        or shape[0] not in (1, noisy.shape[0])
+        or shape[1] not in (1, noisy.shape[1])
+    ):
+        raise ValueError(
+            f"mask has shape {tuple(mask.shape)}, but noisy has {tuple(noisy.shape)}. Pass "
+            f"{size} for all images, {(noisy.shape[0], 1, *size)} for each, or the shape of noisy."
+        )
+    return mask.reshape(shape).to(noisy.device)
+
+
+def check_measured(mask: Tensor) -> None:
+    """Require a measured pixel in each image and channel. This waits for the device."""
+    if not mask.flatten(2).any(2).all():
+        raise ValueError(
+            "mask leaves an image or a channel with no measured pixel. "
+            "It must be true where a pixel was measured, and false where it is missing."
+        )
+
+
+def fill(noisy: Tensor, mask: Tensor, lattice: Lattice = PLANE) -> Tensor:
+    """Replace each missing value of a batch, NaN too, by a mean of the nearest measured ones.
+
+    It is linear in the measured values. A plane that has none becomes zero.
+
+    >>> from dms_torch.model.mask import fill
+    >>> row = torch.tensor([[[[1.0, torch.nan, 3.0]]]])
+    >>> fill(row, row.isfinite())
+    tensor([[[[1., 2., 3.]]]])
+    """
+    guess = _local_mean(torch.where(mask, noisy, 0), mask.to(noisy.dtype), lattice)
+    return torch.where(mask, noisy, guess)
+
+
+def _local_mean(sums: Tensor, weights: Tensor, lattice: Lattice) -> Tensor:
+    """Where no neighbour has any weight, the mean comes from a lattice half as fine."""
+    near = _spread(weights, lattice)
+    reached = near > 0
+    mean = _spread(sums, lattice) / torch.where(reached, near, 1)
+    size = sums.shape[2:]
+    if max(size) == 1 or (is_free_to_read(reached) and reached.all()):
+        return mean
+    pool, mode = (avg_pool2d, "bilinear") if lattice.ndim == 2 else (avg_pool3d, "trilinear")
+    even = [(0, length % 2) for length in size]
+    coarse = _local_mean(pool(pad_axes(sums, even), 2), pool(pad_axes(weights, even), 2), lattice)
+    finer = interpolate(coarse, scale_factor=2.0, mode=mode)
+    return torch.where(reached, mean, finer[(..., *[slice(length) for length in size])])
+
+
+def _spread(values: Tensor, lattice: Lattice) -> Tensor:
+    for axis, step in zip(lattice.axes, lattice.steps, strict=True):
+        padded, length = pad_axis(values, axis, 1, 1), values.shape[axis]
+        sides = padded.narrow(axis, 0, length) + padded.narrow(axis, 2, length)
+        values = values.add(sides, alpha=NEIGHBOUR_WEIGHT / step**2)
+    return values
