@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from numbers import Integral, Real
 from typing import Any
 
@@ -16,8 +16,8 @@ class NoiseWarning(UserWarning):
     """The image does not fit the model of white Gaussian noise at the level used."""
 
 
-def check_batch(noisy: Any, name: str = "noisy") -> None:
-    """Require a floating-point ``(B, C, H, W)`` tensor that is not empty."""
+def check_batch(noisy: Any, name: str = "noisy", ndim: int = 2) -> None:
+    """Require a floating-point batch, not empty, of images or with ``ndim=3`` of volumes."""
     if not isinstance(noisy, Tensor):
         raise TypeError(
             f"{name} is a {type(noisy).__name__}, not a tensor. "
@@ -28,22 +28,27 @@ def check_batch(noisy: Any, name: str = "noisy") -> None:
             f"{name} has dtype {noisy.dtype}, not a floating-point one. "
             "Convert it with .float() and scale it to [0, 1], or call denoise()."
         )
-    if noisy.ndim != 4:
-        raise ValueError(
-            f"{name} has shape {tuple(noisy.shape)}, not (B, C, H, W). "
-            f"Add the missing axes: {name}[None] for (C, H, W), {name}[None, None] for (H, W)."
+    if noisy.ndim != ndim + 2:
+        size = "H, W" if ndim == 2 else "Z, Y, X"
+        mend = (
+            f"Add the missing axes: {name}[None] for (C, {size}), {name}[None, None] for ({size})."
         )
+        if noisy.ndim > ndim + 2:
+            mend = "For volumes, (B, C, Z, Y, X), pass three numbers as spacing."
+        raise ValueError(f"{name} has shape {tuple(noisy.shape)}, not (B, C, {size}). {mend}")
     if noisy.numel() == 0:
         raise ValueError(f"{name} is empty: its shape is {tuple(noisy.shape)}. Pass some pixels.")
 
 
-def check_finite(values: Tensor, name: str = "noisy") -> None:
-    """Refuse NaN and infinity. This reads the values, so it waits for the device."""
-    if not all(math.isfinite(bound) for bound in torch.aminmax(values.detach())):
+def check_finite(values: Tensor, name: str = "noisy", mask: Tensor | None = None) -> None:
+    """Refuse NaN and infinity, but where ``mask`` is false. This waits for the device."""
+    values = values.detach() if mask is None else torch.where(mask, values.detach(), 0)
+    if not all(math.isfinite(bound) for bound in torch.aminmax(values)):
         count = int((~torch.isfinite(values)).sum())
         raise ValueError(
             f"{name} is not finite: NaN or infinity in {count} of {values.numel()} values. "
-            "Replace them with a constant first, as nan_to_num does."
+            "To fill them from their neighbours, pass a mask that is false there, such as "
+            f"mask=isfinite({name}), or --fill to the command."
         )
 
 
@@ -89,7 +94,7 @@ def check_positive(numbers: Tensor, name: str, *, or_zero: bool = False) -> None
 
 def per_image(numbers: Tensor, noisy: Tensor, name: str) -> Tensor:
     """Spread one number, or one for each image, to shape ``(B,)`` on the images' device."""
-    batch = len(noisy)
+    batch = noisy.shape[0]
     if numbers.numel() != 1 and (numbers.shape[:1] != (batch,) or numbers.numel() != batch):
         raise ValueError(
             f"{name} has shape {tuple(numbers.shape)}, but the batch has {batch} image(s). "
@@ -133,3 +138,11 @@ def work_dtype(values: Tensor) -> torch.dtype:
 def sum_dtype(values: Tensor) -> torch.dtype:
     """The precision of sums over pixels: float64, except on Apple's GPUs, which lack it."""
     return torch.float32 if values.device.type == "mps" else torch.float64
+
+
+def moved_by(function: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
+    """What ``Module._apply`` would make of a buffer, but in float32 on a GPU that lacks float64."""
+    if values.dtype == torch.float64:
+        probe = function(torch.empty(0, dtype=torch.float32, device=values.device))
+        values = values.to(sum_dtype(probe))
+    return function(values)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -30,7 +31,7 @@ class DMSLayer(nn.Module):
         iterations: how many to run.
         learnable: pass False if another network always supplies β and λ, since
             ``DistributedDataParallel`` objects to parameters that go unused.
-        shared_edges, penalty, backend: as for ``SLPAM``.
+        shared_edges, penalty, backend, blur, mask, spacing: as for ``SLPAM``.
 
     >>> layer = DMSLayer(2.0, 0.01, iterations=10)
     >>> layer(torch.rand(2, 3, 16, 16)).image.square().mean().backward()
@@ -52,10 +53,15 @@ class DMSLayer(nn.Module):
         shared_edges: bool = True,
         penalty: EdgePenalty | None = None,
         backend: str = "auto",
+        blur: Any = None,
+        mask: Any = None,
+        spacing: Sequence[float] | None = None,
     ) -> None:
         super().__init__()
         checks.check_count(iterations, "iterations")
-        self.options = SolverOptions(shared_edges, 0.0, iterations, penalty, backend)
+        self.options = SolverOptions(
+            shared_edges, 0.0, iterations, penalty, backend, blur, mask, spacing
+        )
         for name, value in (("beta", beta), ("lam", lam)):
             logarithm = checks.as_positive(value, name).detach().log().to(torch.get_default_dtype())
             if learnable:
@@ -98,16 +104,23 @@ class DMSLayer(nn.Module):
         self.options = replace(self.options, max_iter=checks.check_count(count, "iterations"))
 
     def forward(
-        self, noisy: Tensor, beta: Numbers | None = None, lam: Numbers | None = None
+        self,
+        noisy: Tensor,
+        beta: Numbers | None = None,
+        lam: Numbers | None = None,
+        *,
+        mask: Any = None,
     ) -> Solution:
         """Solve for a ``(B, C, H, W)`` batch.
 
         ``beta`` and ``lam`` replace the layer's own: a number, ``(B,)``, or a map ``(B, 1, H, W)``.
+        So does ``mask``.
         """
         return self.options.solution(
             noisy,
             self.beta if beta is None else checks.as_positive(beta, "beta"),
             self.lam if lam is None else checks.as_positive(lam, "lam"),
+            mask,
         )
 
     def extra_repr(self) -> str:

@@ -12,7 +12,9 @@ from torch import Tensor
 
 from dms_torch.checks import sum_dtype
 from dms_torch.model.energy import Problem
+from dms_torch.model.lattice import PLANE
 from dms_torch.model.penalties import L1Penalty
+from dms_torch.solver import adjoint
 from dms_torch.solver.loop import Run, Stopping, run_plain
 
 BACKENDS = ("auto", "torch", "numba", "triton")
@@ -24,6 +26,7 @@ def choose(backend: str, problem: Problem) -> str:
     """Resolve ``"auto"`` to the fastest back end that applies, or check that a named one does."""
     device = problem.noisy.device
     fusable = type(problem.penalty) is L1Penalty and not problem.has_maps
+    fusable &= problem.lattice == PLANE and all(part is None for part in problem.fidelity)
     if backend == "auto":
         # Subclasses, such as fake tensors, may have no memory for a kernel to read.
         if not fusable or type(problem.noisy) not in (Tensor, torch.nn.Parameter):
@@ -58,9 +61,21 @@ def _load(name: str) -> Backend:
     return run_plain
 
 
+def iterate(problem: Problem, stopping: Stopping, jacobians: bool, backend: str) -> Run:
+    """Solve a batch on its whole domain, which a blur extends."""
+    return _load(choose(backend, problem))(problem, stopping, jacobians)
+
+
 def run(problem: Problem, stopping: Stopping, jacobians: bool, backend: str) -> Run:
     """Solve a batch."""
-    return _load(choose(backend, problem))(problem, stopping, jacobians)
+    return iterate(problem, stopping, jacobians, backend).cropped(problem)
+
+
+def pull_back(
+    problem: Problem, stopping: Stopping, grad_image: Tensor, grad_edges: Tensor, backend: str
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The gradients of ``iterate`` to ``noisy``, ``beta`` and ``lam``, with ``tol = 0``."""
+    return adjoint.pull_back(adjoint.Stretches(problem), stopping, grad_image, grad_edges)
 
 
 def project(
@@ -73,18 +88,20 @@ def project(
 ) -> Tensor:
     """Solve a batch and return the sums that SURE needs, as ``(B, 2, 3)`` or ``(B, 2, 1)``.
 
-    Along the last axis ``x`` is the residual ``r = u − z``, then its derivatives in β and λ.
-    Row 0 holds ``⟨x, weights·r⟩`` and row 1 holds ``⟨x, probes⟩``.
+    Along the last axis ``x`` is the residual ``r = Hu − z``, then its derivatives in β and λ.
+    Row 0 holds ``⟨x, weights·r⟩`` and row 1 holds ``⟨x, probes⟩``. For SURE both are zero under a
+    mask. There ``z`` is the first guess, which lets other weights score pixels that were held out.
     """
     if choose(backend, problem) == "numba":
         from dms_torch.solver.kernels.cpu import project_numba
 
         return project_numba(problem, stopping, jacobians, weights, probes)
-    state = run(problem, stopping, jacobians, backend).state
-    residual = state.image - problem.noisy
-    fields = residual[:, None]
+    state, fidelity = iterate(problem, stopping, jacobians, backend).state, problem.fidelity
+    fields = (fidelity.blurred(state.image) - problem.noisy)[:, None]
     if state.image_jacobian is not None:
-        fields = torch.cat([fields, state.image_jacobian], dim=1)
+        fields = torch.cat([fields, fidelity.blurred(state.image_jacobian)], dim=1)
+    fields = fidelity.crop(fields)
+    residual = fields[:, 0]
     products = (fields * onto[:, None] for onto in (weights * residual, probes))
     return torch.stack([x.flatten(2).sum(2, dtype=sum_dtype(x)) for x in products], dim=1)
 

@@ -25,6 +25,20 @@ class Stopping(NamedTuple):
     max_iter: int
     counts: Tensor | None = None
 
+    def running(self, done: int) -> Tensor | None:
+        """Which images take another iteration after ``done`` of them. ``None`` means all."""
+        return None if self.counts is None else self.counts > done
+
+    def part(self, first: int, length: int) -> Stopping:
+        """At most ``length`` of a known number of iterations, from number ``first`` on."""
+        length = min(length, self.max_iter - first)
+        counts = None if self.counts is None else (self.counts - first).clamp(0, length)
+        return Stopping(0, length, counts)
+
+    def as_run(self, iterations: Tensor) -> Stopping:
+        """The rule that repeats a run in which the images took ``iterations``."""
+        return self if self.tol == 0 else Stopping(0, int(iterations.max()), iterations)
+
 
 class Run(NamedTuple):
     """What every back end returns."""
@@ -34,6 +48,11 @@ class Run(NamedTuple):
     iterations: Tensor
     converged: Tensor
 
+    def cropped(self, problem: Problem) -> Run:
+        """Without the margins that a blur adds."""
+        parts = [problem.fidelity.crop(x) for x in self.state if x is not None]
+        return Run(State(*parts), *self[1:])
+
 
 Advance = Callable[[State, "Tensor | None"], "tuple[State, Tensor | None]"]
 """Take one step on the images marked running (``None``: all). May also return the new Ψ."""
@@ -42,10 +61,10 @@ Advance = Callable[[State, "Tensor | None"], "tuple[State, Tensor | None]"]
 def drive(problem: Problem, state: State, advance: Advance, stopping: Stopping) -> Run:
     """Iterate from ``state``. An image that has stopped no longer changes."""
     tol, max_iter, counts = stopping
-    converged = problem.noisy.new_zeros(len(problem.noisy), dtype=torch.bool)
+    converged = problem.noisy.new_zeros(problem.noisy.shape[0], dtype=torch.bool)
     if tol == 0:
         for done in range(max_iter):
-            state, _ = advance(state, None if counts is None else counts > done)
+            state, _ = advance(state, stopping.running(done))
         if counts is None:
             counts = torch.full_like(converged, max_iter, dtype=torch.int64)
         return Run(state, energy(problem, *state[:2]), counts, converged)

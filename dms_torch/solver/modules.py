@@ -10,7 +10,10 @@ import torch
 from torch import Tensor, nn
 
 from dms_torch import checks
-from dms_torch.model.energy import Problem
+from dms_torch.model.blur import as_kernel, check_kernel_fits
+from dms_torch.model.energy import Problem, is_map
+from dms_torch.model.lattice import PLANE, Lattice, as_lattice
+from dms_torch.model.mask import as_mask, check_measured, mask_for
 from dms_torch.model.penalties import EdgePenalty, as_penalty
 from dms_torch.solver.backends import BACKENDS
 from dms_torch.solver.gradients import solve
@@ -26,29 +29,57 @@ MAX_ITER = 5000
 
 @dataclass(frozen=True)
 class SolverOptions:
-    """The keyword arguments of ``SLPAM``, checked."""
+    """The keyword arguments of ``SLPAM``, checked.
+
+    ``blur`` becomes normalised kernels, ``mask`` a boolean tensor, and ``spacing`` relative steps.
+    """
 
     shared_edges: bool = True
     tol: float = TOL
     max_iter: int = MAX_ITER
     penalty: EdgePenalty | None = None
     backend: str = "auto"
+    blur: Any = None
+    mask: Any = None
+    spacing: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         checks.check_tolerance(self.tol)
         checks.check_count(self.max_iter, "max_iter")
         checks.check_choice(self.backend, "backend", BACKENDS)
         object.__setattr__(self, "penalty", as_penalty(self.penalty))
+        if self.spacing is not None:
+            object.__setattr__(self, "spacing", as_lattice(self.spacing).steps)
+        if self.blur is not None:
+            object.__setattr__(self, "blur", as_kernel(self.blur, self.lattice))
+        if self.mask is not None:
+            object.__setattr__(self, "mask", as_mask(self.mask))
+
+    @property
+    def lattice(self) -> Lattice:
+        return PLANE if self.spacing is None else Lattice(tuple(self.spacing))
+
+    def mask_for(self, noisy: Tensor, mask: Any = None) -> Tensor | None:
+        """``mask``, or else the options' own, with the axes and the device of a batch."""
+        mask = self.mask if mask is None else as_mask(mask)
+        return None if mask is None else mask_for(mask, noisy)
 
     def may_read(self, noisy: Tensor) -> bool:
         """Whether to check values. With ``tol=0`` a GPU is never waited for."""
-        return checks.is_free_to_read(noisy) or (self.tol > 0 and noisy.device.type != "cpu")
+        if noisy.device.type == "cpu" or torch.compiler.is_compiling():
+            return checks.is_free_to_read(noisy)
+        return self.tol > 0
 
-    def check(self, noisy: Tensor, **numbers: Tensor) -> None:
+    def check(self, noisy: Tensor, mask: Any = None, **numbers: Tensor) -> None:
         """Check a batch, and any ``numbers`` that must be positive."""
-        checks.check_batch(noisy)
+        checks.check_batch(noisy, ndim=self.lattice.ndim)
+        if self.blur is not None:
+            check_kernel_fits(self.blur, noisy)
+        mask = self.mask_for(noisy, mask)
         if self.may_read(noisy):
-            checks.check_finite(noisy)
+            if mask is not None:
+                check_measured(mask)
+            checks.check_finite(noisy, mask=mask)
             for name, values in numbers.items():
                 checks.check_positive(values, name)
 
@@ -60,36 +91,40 @@ class SolverOptions:
                 "extreme. Scale noisy to [0, 1], or call denoise(), which takes any units."
             )
 
-    def problem(self, noisy: Tensor, beta: Tensor, lam: Tensor) -> Problem:
+    def problem(self, noisy: Tensor, beta: Tensor, lam: Tensor, mask: Any = None) -> Problem:
         """Bring the inputs to the working precision. β and λ may be per-pixel maps."""
         work = noisy.to(checks.work_dtype(noisy))
         beta, lam = _as_field(beta, work, "beta"), _as_field(lam, work, "lam")
-        return Problem(work, beta, lam, as_penalty(self.penalty), bool(self.shared_edges))
+        penalty, shared_edges = as_penalty(self.penalty), bool(self.shared_edges)
+        problem = Problem(work, beta, lam, penalty, shared_edges, self.lattice)
+        return problem.seen_through(self.mask_for(noisy, mask), self.blur)
 
-    def run(self, noisy: Tensor, beta: Tensor, lam: Tensor, jacobians: bool) -> Run:
+    def run(
+        self, noisy: Tensor, beta: Tensor, lam: Tensor, jacobians: bool, mask: Any = None
+    ) -> Run:
         """Check, then solve."""
-        self.check(noisy, beta=beta, lam=lam)
-        stopping = Stopping(float(self.tol), int(self.max_iter))
-        run = solve(self.problem(noisy, beta, lam), stopping, jacobians, self.backend)
+        self.check(noisy, mask, beta=beta, lam=lam)
+        problem = self.problem(noisy, beta, lam, mask)
+        run = solve(problem, Stopping(float(self.tol), int(self.max_iter)), jacobians, self.backend)
         self.check_result(noisy, run.energy)
-        return run
+        return run.cropped(problem)
 
-    def solution(self, noisy: Tensor, beta: Tensor, lam: Tensor) -> Solution:
+    def solution(self, noisy: Tensor, beta: Tensor, lam: Tensor, mask: Any = None) -> Solution:
         """Solve, and return to the input's precision."""
-        (image, edges, *_), *status = self.run(noisy, beta, lam, jacobians=False)
+        (image, edges, *_), *status = self.run(noisy, beta, lam, False, mask)
         return Solution(image.to(noisy.dtype), edges.to(noisy.dtype), *status)
 
 
 def _as_field(values: Tensor, noisy: Tensor, name: str) -> Tensor:
-    batch, _, height, width = noisy.shape
-    if values.ndim < 2 or values.shape[1:].numel() == 1:
-        return checks.per_image(values, noisy, name).to(noisy.dtype).reshape(batch, 1, 1, 1)
-    if values.shape[1:] != (1, height, width) or values.shape[0] not in (1, batch):
+    shape = noisy.shape[0], 1, *noisy.shape[2:]
+    if not is_map(values):
+        return checks.per_image(values, noisy, name).to(noisy.dtype).view(-1, *[1] * len(shape[1:]))
+    if values.shape[1:] != shape[1:] or values.shape[0] not in (1, shape[0]):
         raise ValueError(
             f"{name} has shape {tuple(values.shape)}. Pass one number, one for each image, "
-            f"or a map of shape {(batch, 1, height, width)}."
+            f"or a map of shape {shape}."
         )
-    return values.to(noisy).expand(batch, -1, -1, -1)
+    return values.to(noisy).expand(shape)
 
 
 class _Solver(nn.Module):
@@ -107,9 +142,14 @@ class _Solver(nn.Module):
         max_iter: int = MAX_ITER,
         penalty: EdgePenalty | None = None,
         backend: str = "auto",
+        blur: Any = None,
+        mask: Any = None,
+        spacing: Sequence[float] | None = None,
     ) -> None:
         super().__init__()
-        self.options = SolverOptions(shared_edges, tol, max_iter, penalty, backend)
+        self.options = SolverOptions(
+            shared_edges, tol, max_iter, penalty, backend, blur, mask, spacing
+        )
         for name, value in (("beta", beta), ("lam", lam)):
             numbers = checks.as_positive(value, name)
             if isinstance(numbers, nn.Parameter):
@@ -126,6 +166,9 @@ class _Solver(nn.Module):
     def max_iter(self) -> int:
         return self.options.max_iter
 
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        return super()._apply(lambda values: checks.moved_by(fn, values), recurse)
+
     def extra_repr(self) -> str:
         def show(values: Tensor) -> Any:
             return f"{values.item():g}" if values.numel() == 1 else f"<{values.numel()} values>"
@@ -135,7 +178,7 @@ class _Solver(nn.Module):
 
 
 class SLPAM(_Solver):
-    """Minimise ``Ψ(u, e) = ½‖u − z‖² + β‖(1 − e) ⊙ Du‖² + λ Σ h(e)`` for given β and λ.
+    """Minimise ``Ψ(u, e) = ½‖Au − z‖² + β‖(1 − e) ⊙ Du‖² + λ Σ h(e)`` for given β and λ.
 
     This is the paper's iteration on the numbers that it is given. Its constants assume intensities
     in [0, 1]; ``denoise`` takes any units. Gradients reach whichever inputs require them.
@@ -149,6 +192,10 @@ class SLPAM(_Solver):
         max_iter: the cap on iterations. ``converged`` is false for an image that reaches it.
         penalty: ``h``. By default ``L1Penalty()``.
         backend: ``"torch"``, ``"numba"``, ``"triton"``, or ``"auto"`` for the fastest that applies.
+        blur: what ``A`` convolves with: a kernel centred at ``size // 2``, one for each channel,
+            or a Gaussian's σ in pixels. It is normalised to sum to 1.
+        mask: true where a pixel was measured. Elsewhere any value, NaN too, is ignored and filled.
+        spacing: the step along each axis. Three numbers mean volumes, ``(B, C, Z, Y, X)``.
 
     >>> step = torch.tensor([[[[0.1, 0.0, 0.1, 0.9, 1.0, 0.9]]]])
     >>> out = SLPAM(beta=10.0, lam=0.05)(step)
@@ -156,9 +203,12 @@ class SLPAM(_Solver):
     (tensor([[[[0, 0, 1, 0, 0, 0]]]], dtype=torch.int32), tensor([True]))
     """
 
-    def forward(self, noisy: Tensor) -> Solution:
-        """Solve for a floating-point ``(B, C, H, W)`` batch, keeping its dtype and device."""
-        return self.options.solution(noisy, self.beta, self.lam)
+    def forward(self, noisy: Tensor, *, mask: Any = None) -> Solution:
+        """Solve for a floating-point ``(B, C, H, W)`` batch, keeping its dtype and device.
+
+        ``mask`` replaces the solver's own.
+        """
+        return self.options.solution(noisy, self.beta, self.lam, mask)
 
 
 class DifferentiatedSLPAM(_Solver):
@@ -171,12 +221,15 @@ class DifferentiatedSLPAM(_Solver):
     torch.Size([4, 2, 3, 8, 8])
     """
 
-    def forward(self, noisy: Tensor) -> DifferentiatedSolution:
-        """Solve for a floating-point ``(B, C, H, W)`` batch, keeping its dtype and device."""
-        if self.beta.shape[1:].numel() > 1 or self.lam.shape[1:].numel() > 1:
+    def forward(self, noisy: Tensor, *, mask: Any = None) -> DifferentiatedSolution:
+        """Solve for a floating-point ``(B, C, H, W)`` batch, keeping its dtype and device.
+
+        ``mask`` replaces the solver's own.
+        """
+        if is_map(self.beta) or is_map(self.lam):
             raise ValueError(
                 "Jacobians need one beta and one lam for each image. For maps, use DMSLayer."
             )
-        run = self.options.run(noisy, self.beta, self.lam, jacobians=True)
+        run = self.options.run(noisy, self.beta, self.lam, jacobians=True, mask=mask)
         image, edges, d_image, d_edges = (x.to(noisy.dtype) for x in run.state if x is not None)
         return DifferentiatedSolution(image, edges, *run[1:], d_image, d_edges)

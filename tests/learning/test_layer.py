@@ -9,7 +9,9 @@ from torch.testing import assert_close
 
 import dms_torch as dms
 from dms_torch.solver import adjoint
+from dms_torch.solver.results import Solution
 from tests.scenes import add_noise, noisy_scene, psnr, scene, torchrun
+from tests.solver.cases import CASES, case
 
 
 def loss_of(out):
@@ -30,6 +32,15 @@ def test_gradcheck(options, shape, to_input):
     noisy = noisy_scene(2, 2, 4, 5).requires_grad_(to_input)
     beta, lam = leaves(1 + torch.rand(shape), 0.02 + 0.02 * torch.rand(shape))
     assert gradcheck(lambda *x: layer(*x)[:3], (noisy, beta, lam), eps=1e-8, fast_mode=True)
+
+
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("maps", [False, True])
+def test_gradcheck_with_each_fidelity_and_lattice(name, maps):
+    noisy, options = case(name)
+    layer, shape = dms.DMSLayer(1, 1, iterations=5, **options), noisy[:, :1].shape if maps else 2
+    inputs = leaves(noisy, 1 + torch.rand(shape), 0.02 + 0.02 * torch.rand(shape))
+    assert gradcheck(lambda *x: layer(*x)[:3], inputs, eps=1e-8, fast_mode=True)
 
 
 def test_second_derivatives():
@@ -126,6 +137,20 @@ def test_it_compiles_to_one_graph(to_input):
     inputs = [*layer.parameters(), *[noisy] * to_input]
     compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
     assert_close(*(torch.autograd.grad(loss_of(f(noisy)), inputs) for f in (compiled, layer)))
+
+
+@pytest.mark.parametrize("name", ["plain", "volume, blur, mask"])
+def test_an_exported_layer_can_be_saved_and_trained(name):
+    noisy, options = case(name)
+    layer = dms.DMSLayer(2, 0.01, iterations=4, **options)
+    torch.export.save(torch.export.export(layer, (noisy,)), "layer.pt2")
+    grads = []
+    for module in (torch.export.load("layer.pt2").module(), layer):
+        out = module(noisy.requires_grad_())
+        assert isinstance(out, Solution)
+        inputs = noisy, module.log_beta, module.log_lam
+        grads.append(torch.autograd.grad(loss_of(out) + out.energy.sum(), inputs))
+    assert_close(*grads)
 
 
 def test_data_parallel_averages_the_gradients(tmp_path):

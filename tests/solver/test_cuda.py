@@ -7,6 +7,7 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import dms_torch as dms
+from dms_torch import checks
 from dms_torch.solver import backends
 from dms_torch.solver.loop import run_plain
 from dms_torch.tuning import risk
@@ -49,6 +50,21 @@ def test_the_torch_path_makes_no_stray_cpu_tensor_and_reads_nothing_back(monkeyp
         values = torch.ones(2, device="cuda")
         outputs = [*solver(noisy), *dms.stein_risk(noisy, *[values] * 3, tol=0, max_iter=2)]
     assert {x.device.type for x in outputs} == {"cuda"}
+
+
+def test_a_solver_with_a_tolerance_is_one_graph_off_the_cpu():
+    solver, noisy = dms.SLPAM(2, 0.01).to("meta"), torch.empty(2, 1, 8, 9, device="meta")
+    assert "dms_torch.solve" in torch.export.export(solver, (noisy,)).graph_module.code
+    assert torch.compile(solver, fullgraph=True, backend="eager")(noisy).image.is_meta
+
+
+def test_buffers_move_to_a_device_without_float64_in_float32(monkeypatch):
+    """The meta device stands in for Apple's."""
+    monkeypatch.setattr(
+        checks, "sum_dtype", lambda x: torch.float32 if x.is_meta else torch.float64
+    )
+    assert dms.SLPAM(2, 0.01).to("meta").beta.dtype == torch.float32
+    assert dms.SLPAM(2, 0.01).to("cpu").beta.dtype == torch.float64
 
 
 def test_a_whole_job_takes_its_device_from_the_input():
