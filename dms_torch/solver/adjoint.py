@@ -72,15 +72,15 @@ class Stretches:
             state = self.step(state, stopping.running(done))
         return state
 
-    def reverse(self, state: State | None, stopping: Stopping, adjoint: Adjoint) -> Adjoint:
-        """Take ``adjoint`` back through the same stretch. Its sums may be changed in place."""
+    def reverse(self, state: State | None, stopping: Stopping, carried: Adjoint) -> Adjoint:
+        """Take ``carried`` back through the same stretch. Its sums may be changed in place."""
         states = [start(self.problem) if state is None else state]
         for done in range(stopping.max_iter):
             states.append(self.step(states[-1], stopping.running(done)))
         for done in reversed(range(stopping.max_iter)):
             new = states.pop()
-            adjoint = self.reverse_step(states[-1], new, adjoint, stopping.running(done))
-        return adjoint
+            carried = self.reverse_step(states[-1], new, carried, stopping.running(done))
+        return carried
 
 
 def pull_back(

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import importlib.util
+import os
 import warnings
-from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,52 +19,62 @@ from dms_torch.solver import adjoint
 from dms_torch.solver.loop import Run, Stopping, run_plain
 
 BACKENDS = ("auto", "torch", "numba", "triton")
-
-Backend = Callable[[Problem, Stopping, bool], Run]
+"""``"numba"`` is the CPU kernel, which is built with Numba's LLVM bindings."""
 
 
 def choose(backend: str, problem: Problem) -> str:
     """Resolve ``"auto"`` to the fastest back end that applies, or check that a named one does."""
     device = problem.noisy.device
-    fusable = type(problem.penalty) is L1Penalty and not problem.has_maps
-    fusable &= problem.lattice == PLANE and all(part is None for part in problem.fidelity)
     if backend == "auto":
+        name = {"cpu": "numba", "cuda": "triton"}.get(device.type)
         # Subclasses, such as fake tensors, may have no memory for a kernel to read.
-        if not fusable or type(problem.noisy) not in (Tensor, torch.nn.Parameter):
+        if name is None or _unknown_part(name, problem) or not _is_plain(problem.noisy):
             return "torch"
-        if device.type == "cuda" and triton_agrees(device):
-            return "triton"
-        return "numba" if device.type == "cpu" else "torch"
-    if backend != "torch" and not fusable:
-        raise ValueError(
-            f"The {backend} back end knows only L1Penalty, with one beta and lam for each image. "
-            'Pass backend="auto" or "torch".'
-        )
+        usable = triton_agrees(device) if name == "triton" else _may_compile()
+        return name if usable else "torch"
+    if backend != "torch" and (part := _unknown_part(backend, problem)):
+        raise ValueError(f'The {backend} back end knows {part}. Pass backend="auto" or "torch".')
     if backend == "numba" and device.type != "cpu":
         raise ValueError(
             f'The numba back end runs on the CPU, but noisy is on {device}. Pass backend="auto".'
         )
+    if backend == "triton" and importlib.util.find_spec("triton") is None:
+        raise ValueError('Triton is not installed. Install it, or pass backend="auto".')
     return backend
 
 
-def _load(name: str) -> Backend:
-    """Numba and Triton are slow to import, so each waits until it is needed."""
-    if name == "numba":
-        from dms_torch.solver.kernels.cpu import run_numba
+def _unknown_part(kernel: str, problem: Problem) -> str | None:
+    """What a kernel would ignore, if anything."""
+    if type(problem.penalty) is not L1Penalty:
+        return "only L1Penalty"
+    if problem.fidelity.blur is not None:
+        return "no blur"
+    if kernel == "triton" and problem.lattice != PLANE:
+        return "neither volumes nor unequal spacing"
+    if kernel == "triton" and (problem.has_maps or problem.fidelity.mask is not None):
+        return "neither maps nor masks"
+    return None
 
-        return run_numba
-    if name == "triton":
-        if importlib.util.find_spec("triton") is None:
-            raise ValueError('Triton is not installed. Install it, or pass backend="auto".')
-        from dms_torch.solver.kernels.cuda import run_triton
 
-        return run_triton
-    return run_plain
+def _is_plain(values: Tensor) -> bool:
+    return type(values) in (Tensor, torch.nn.Parameter)
+
+
+def _may_compile() -> bool:
+    """Numba's switch is the usual way to say that a process must generate no machine code."""
+    return os.environ.get("NUMBA_DISABLE_JIT", "0") in ("", "0")
+
+
+def _kernel(name: str) -> Any:
+    """LLVM and Triton are slow to import, so each waits until it is needed."""
+    module = {"numba": "cpu", "triton": "cuda"}[name]
+    return importlib.import_module(f"dms_torch.solver.kernels.{module}")
 
 
 def iterate(problem: Problem, stopping: Stopping, jacobians: bool, backend: str) -> Run:
     """Solve a batch on its whole domain, which a blur extends."""
-    return _load(choose(backend, problem))(problem, stopping, jacobians)
+    name = choose(backend, problem)
+    return (run_plain if name == "torch" else _kernel(name).run)(problem, stopping, jacobians)
 
 
 def run(problem: Problem, stopping: Stopping, jacobians: bool, backend: str) -> Run:
@@ -75,7 +86,9 @@ def pull_back(
     problem: Problem, stopping: Stopping, grad_image: Tensor, grad_edges: Tensor, backend: str
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The gradients of ``iterate`` to ``noisy``, ``beta`` and ``lam``, with ``tol = 0``."""
-    return adjoint.pull_back(adjoint.Stretches(problem), stopping, grad_image, grad_edges)
+    name = choose(backend, problem) if _is_plain(grad_image) else "torch"
+    stretches = (adjoint if name != "numba" else _kernel(name)).Stretches(problem)
+    return adjoint.pull_back(stretches, stopping, grad_image, grad_edges)
 
 
 def project(
@@ -93,9 +106,7 @@ def project(
     mask. There ``z`` is the first guess, which lets other weights score pixels that were held out.
     """
     if choose(backend, problem) == "numba":
-        from dms_torch.solver.kernels.cpu import project_numba
-
-        return project_numba(problem, stopping, jacobians, weights, probes)
+        return _kernel("numba").project(problem, stopping, jacobians, weights, probes)
     state, fidelity = iterate(problem, stopping, jacobians, backend).state, problem.fidelity
     fields = (fidelity.blurred(state.image) - problem.noisy)[:, None]
     if state.image_jacobian is not None:
@@ -117,7 +128,7 @@ def triton_agrees(device: torch.device) -> bool:
         problem = Problem(noisy.float().view(2, 3, 9, 11), beta, lam, L1Penalty(), True)
         for jacobians in (False, True):
             arguments = problem, Stopping(1e-9, 4), jacobians
-            fused, plain = _load("triton")(*arguments), run_plain(*arguments)
+            fused, plain = _kernel("triton").run(*arguments), run_plain(*arguments)
             torch.testing.assert_close(fused, plain, rtol=1e-3, atol=1e-3)
     except Exception as error:  # a driver or a compiler can fail in any way
         warnings.warn(

@@ -82,7 +82,8 @@ def test_the_reverse_pass_holds_about_the_square_root_of_the_states(monkeypatch)
         return state
 
     monkeypatch.setattr(adjoint, "step_running", watched)
-    loss_of(dms.DMSLayer(2, 0.01, iterations=100)(noisy_scene().requires_grad_())).backward()
+    layer = dms.DMSLayer(2, 0.01, iterations=100, backend="torch")
+    loss_of(layer(noisy_scene().requires_grad_())).backward()
     assert 10 <= max(peak) <= 22
 
 

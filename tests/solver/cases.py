@@ -2,6 +2,7 @@
 
 import torch
 
+import dms_torch as dms
 from tests.scenes import noisy_scene
 
 FUSED_CASES = ["mask", "spacing", "volume", "volume, mask, own edges"]
@@ -24,3 +25,13 @@ def case(name, height=7, width=9):
         shape = (2, 3, 2) if "own edges" in name or "volume" in name else (2, 3)
         options["blur"] = torch.rand(shape, generator=generator)
     return noisy, {**options, "shared_edges": "own edges" not in name}
+
+
+def outputs_and_gradients(noisy, iterations, **options):
+    """Of a layer with maps of β and λ."""
+    ripple = torch.arange(noisy[:, :1].numel()).to(noisy).view_as(noisy[:, :1])
+    inputs = [
+        x.requires_grad_() for x in (noisy.clone(), 2 + ripple.sin(), 0.02 + ripple.cos() / 99)
+    ]
+    out = dms.DMSLayer(1, 1, iterations=iterations, **options)(*inputs)
+    return out, torch.autograd.grad(out.image.square().sum() + out.edges.square().sum(), inputs)

@@ -1,18 +1,21 @@
 import random
 from concurrent.futures import ThreadPoolExecutor
 
-import numba
 import pytest
 import torch
 from torch.testing import assert_close
 
 import dms_torch as dms
-from dms_torch.solver.kernels import cpu, simd
-from tests.scenes import noisy_scene
+from dms_torch.solver import backends
+from dms_torch.solver.kernels import cpu, jit
+from dms_torch.solver.loop import Stopping
+from dms_torch.solver.modules import SolverOptions
+from tests.scenes import noisy_scene, python
+from tests.solver.cases import FUSED_CASES, case, outputs_and_gradients
 
 _random = random.Random(0)
 SHAPES = [(1, 1, 1, 1), (2, 1, 1, 37), (2, 3, 29, 1), (1, 2, 2, 16), (1, 1, 9, 32)] + [
-    tuple(_random.randint(1, most) for most in (3, 5, 30, 50)) for _ in range(8)
+    tuple(_random.randint(1, most) for most in (3, 5, 30, 50)) for _ in range(5)
 ]
 
 
@@ -27,29 +30,99 @@ def test_it_equals_plain_torch(shape, solver, options):
     assert_close(*both(solver, noisy_scene(*shape), **options), atol=1e-8, rtol=1e-8)
 
 
+@pytest.mark.parametrize("name", FUSED_CASES)
+@pytest.mark.parametrize("stopping", [{}, {"tol": 0, "max_iter": 29}])
+def test_it_equals_plain_torch_with_masks_and_on_volumes(name, stopping):
+    noisy, options = case(name)
+    for solver in (dms.SLPAM, dms.DifferentiatedSLPAM):
+        assert_close(*both(solver, noisy, **options, **stopping), atol=1e-8, rtol=1e-8)
+
+
+@pytest.mark.parametrize("size", [(1, 1, 1), (1, 5, 9), (14, 1, 3), (12, 3, 1)], ids=str)
+def test_thin_volumes(size):
+    options = {"spacing": (2, 1, 3), "tol": 0, "max_iter": 5}
+    assert_close(*both(dms.SLPAM, torch.rand(1, 2, *size).double(), **options))
+
+
 def test_it_equals_plain_torch_in_float32():
     noisy = noisy_scene(2, 3, 21, 35).float()
     assert_close(*both(dms.DifferentiatedSLPAM, noisy, tol=0, max_iter=6), atol=2e-3, rtol=2e-3)
 
 
-@pytest.mark.parametrize("solver", [dms.SLPAM, dms.DifferentiatedSLPAM])
-@pytest.mark.parametrize("options", [{}, {"tol": 0, "max_iter": 31}, {"shared_edges": False}])
-def test_bands_equal_the_whole_image(monkeypatch, solver, options):
-    noisy, solve = noisy_scene(2, 2, 131, 21).float(), solver([0.7, 3], 0.012, **options)
-    whole = solve(noisy)
+@pytest.mark.parametrize("name", ["plain", "mask", "volume, mask, own edges"])
+def test_maps_and_the_adjoint_equal_plain_torch(name):
+    noisy, options = case(name, height=29)
+    runs = [outputs_and_gradients(noisy, 13, backend=x, **options) for x in ("numba", "torch")]
+    assert_close(*runs, atol=1e-9, rtol=1e-9)
+
+
+def test_it_reads_views_where_they_lie():
+    whole, solver = noisy_scene(2, 4, 20, 30), dms.SLPAM(2, 0.01)
+    for view in (whole[:, ::2, 3:, 5:20], whole.mT, whole[:1].expand(3, -1, -1, -1)):
+        assert_close(solver(view), solver(view.contiguous()), atol=0, rtol=0)
+
+
+def cut_into_tiles(monkeypatch):
     monkeypatch.setattr(cpu, "WHOLE_PIXELS", 0)
-    monkeypatch.setattr(cpu, "BAND_ROWS", 20)
-    assert_close(solve(noisy), whole, atol=0, rtol=1e-12)
+    monkeypatch.setattr(cpu, "TILE", {2: (9, 9), 3: (9, 9, 9)})
+    monkeypatch.setattr(cpu, "DEPTH", {2: 5, 3: 3})
+
+
+@pytest.mark.parametrize("solver", [dms.SLPAM, dms.DifferentiatedSLPAM])
+@pytest.mark.parametrize("size", [(37, 41), (19, 22, 21)], ids=str)
+@pytest.mark.parametrize("stopping", [{"tol": 0.01}, {"tol": 0, "max_iter": 7}])
+def test_tiles_equal_the_whole_image(monkeypatch, solver, size, stopping):
+    noisy = 0.3 * torch.rand(2, 2, *size).double()
+    options = {"spacing": (2, 1, 1)[: len(size)], "mask": torch.rand(size) > 0.2, **stopping}
+    solve = solver([0.7, 3], 0.012, **options)
+    whole = solve(noisy)
+    cut_into_tiles(monkeypatch)
+    tiled = solve(noisy)
+    assert_close(tiled.energy, whole.energy, atol=0, rtol=1e-12)
+    assert_close(tiled._replace(energy=0), whole._replace(energy=0), atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("size", [(37, 41), (29, 27, 28)], ids=str)
+def test_the_adjoint_in_tiles_equals_the_whole(monkeypatch, size):
+    noisy = 0.3 * torch.rand(1, 1, *size).double()
+    options = {"spacing": (2, 1, 1)[: len(size)], "mask": torch.rand(size) > 0.2}
+    monkeypatch.setattr(cpu, "REVERSE_DEPTH", {2: 3, 3: 2})
+    whole = outputs_and_gradients(noisy, 5, **options)
+    cut_into_tiles(monkeypatch)
+    assert_close(outputs_and_gradients(noisy, 5, **options), whole, atol=1e-12, rtol=1e-12)
+
+
+@pytest.mark.parametrize("tiles", [False, True])
+def test_each_image_takes_its_own_count_even_none(monkeypatch, tiles):
+    if tiles:
+        cut_into_tiles(monkeypatch)
+    problem = SolverOptions().problem(noisy_scene(4), torch.tensor(2.0), torch.tensor(0.01))
+    stopping = Stopping(0, 30, torch.tensor([30, 0, 7, 1]))
+    assert_close(*(backends.run(problem, stopping, False, x) for x in ("numba", "torch")))
+
+
+def test_an_image_that_overflows_spoils_no_neighbour():
+    noisy = noisy_scene(3, 1, 9, 13).float()
+    noisy[1] *= 1e38
+
+    def solve(batch):
+        problem = SolverOptions().problem(batch, torch.tensor(2.0), torch.tensor(0.01))
+        return backends.run(problem, Stopping(0, 9), False, "numba").state.image
+
+    assert solve(noisy)[1].isnan().any()
+    assert torch.equal(solve(noisy)[2:], solve(noisy[2:]))
 
 
 def test_the_thread_count_changes_nothing():
     noisy, before, results = noisy_scene(1, 1, 600, 400).float(), torch.get_num_threads(), []
     noisy = noisy + 0.05 * torch.randint(4, (600, 400))
+    volume, solver = torch.rand(1, 1, 30, 140, 50), dms.SLPAM(1, 0.01, tol=1, spacing=(2, 1, 1))
     try:
         for threads in (1, 3):
             torch.set_num_threads(threads)
             out = dms.denoise(noisy)
             results.append((out.image, out.edges, out.sigma, out.beta, out.lam, out.risk))
+            results[-1] += solver(volume)
     finally:
         torch.set_num_threads(before)
     assert_close(*results, atol=0, rtol=0)
@@ -59,6 +132,20 @@ def test_two_python_threads_can_call_it_at_once():
     batches, solver = [noisy_scene(4, seed=seed) for seed in range(8)], dms.SLPAM(3, 0.01)
     with ThreadPoolExecutor(2) as pool:
         assert_close(list(pool.map(solver, batches)), [solver(x) for x in batches], atol=0, rtol=0)
+
+
+def test_a_thread_that_outlives_the_main_thread_can_call_it():
+    script = """
+import threading, torch, dms_torch as dms
+torch.set_num_threads(2)
+solver = dms.SLPAM(1, 0.01, tol=0, max_iter=3)
+def work():
+    threading.main_thread().join()
+    print(solver(torch.rand(4, 1, 8, 8)).iterations.tolist())
+threading.Thread(target=work).start()
+"""
+    run = python("-c", script)
+    assert run.stdout.strip() == "[3, 3, 3, 3]", run.stderr
 
 
 def _denoise_batch(images):
@@ -74,14 +161,11 @@ def test_a_forked_loader_worker_can_call_it():
     assert_close(torch.cat(list(loader)), expected)
 
 
-def test_a_kernel_compiles_where_no_cache_can_be_written(monkeypatch):
-    def increment(x):
-        return x + 1
-
-    monkeypatch.setattr(numba.core.caching.CacheImpl, "_locator_classes", [])
-    with pytest.raises(RuntimeError, match="no locator"):
-        numba.njit(cache=True)(increment)
-    assert simd.kernel(increment)(1) == 2
+def test_with_the_jit_switched_off_plain_torch_solves(monkeypatch):
+    expected = dms.SLPAM(1, 0.01)(noisy_scene())
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+    monkeypatch.delattr(jit, "compiled")
+    assert_close(dms.SLPAM(1, 0.01)(noisy_scene()), expected)
 
 
 def test_denormals_work_again_after_a_call():

@@ -1,4 +1,5 @@
 import importlib.util
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -30,7 +31,7 @@ def test_a_kernel_that_fails_its_check_gives_a_warning(monkeypatch):
     def wrong(problem, *rest):
         return run_plain(problem._replace(beta=2 * problem.beta), *rest)
 
-    monkeypatch.setattr(backends, "_load", lambda name: wrong)
+    monkeypatch.setattr(backends, "_kernel", lambda name: SimpleNamespace(run=wrong))
     with pytest.warns(RuntimeWarning, match="failed its check"):
         assert not backends.triton_agrees.__wrapped__(torch.device("cpu"))
 

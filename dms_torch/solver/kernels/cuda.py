@@ -188,7 +188,7 @@ def iterate(
         tl.store(energies + program, tl.sum(tl.where(live, energy, 0.0).to(tl.float64)))
 
 
-def run_triton(problem: Problem, stopping: Stopping, jacobians: bool) -> Run:
+def run(problem: Problem, stopping: Stopping, jacobians: bool) -> Run:
     """Solve a batch on a GPU, or on the CPU in Triton's interpreter."""
     noisy = problem.noisy.contiguous()
     if not noisy.is_cuda and isinstance(iterate, triton.JITFunction):

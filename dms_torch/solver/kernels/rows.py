@@ -1,192 +1,229 @@
 """The two steps of SL-PAM on one row, in place, with the Jacobians and the energy fused in.
 
-All rows live in one flat work array. A row holds its planes side by side: the data ``z``, then
-``u`` and ``e``, then (with Jacobians) their derivatives in β, then in λ. Differences are kept
-unhalved here, so ``jump = 2·Du``.
+Differences are kept unscaled here: ``Du = jump / (2·step)``. Lanes beyond the last column hold
+anything at all, and stencils keep it out of the image.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from dms_torch.solver.iteration import ETA, GAMMA
-from dms_torch.solver.kernels.simd import (
-    inlined,
-    lanes,
-    load,
-    shift_in,
-    splat,
-    store,
-    total,
-    where_positive,
-    widen,
-)
-
-DIFFUSION = 1 / (4 * GAMMA)
-"""``2β/c``, times the two halvings of ``DᵀD``."""
+from dms_torch.solver.iteration import ETA
+from dms_torch.solver.kernels import jit
+from dms_torch.solver.kernels.jit import Array, Value, Variable, loop, only, when, where
+from dms_torch.solver.kernels.layout import Layout, Numbers, Planes, Variant
 
 
-class Layout(NamedTuple):
-    """Where things are in the work array, counted in elements."""
+class Tile(NamedTuple):
+    """What all the rows of a task share."""
 
-    height: int
-    width: int
-    channels: int
-    groups: int  # edge fields: 1, or one for each channel
-    fields: int  # 1, or 3 with Jacobians
-    pitch: int  # from a plane to the next
-    field_stride: int  # from a value to its derivative in β, and from that to the one in λ
-    row_stride: int
-    ring_mask: int  # row i is in slot i & ring_mask
-    fluxes: int  # for each iteration in flight, the fluxes that enter its next row from above
-    inside: int  # ones for the columns of the image, zeros for the padding
+    variant: Variant
+    layout: Layout
+    planes: Planes
+    work: Array
+    width: Value
+    numbers: Numbers
+    scales: list[Value]  # (Du)² over jump², for each axis
+    spans: list[Value]  # their inverses
 
+    @property
+    def zero(self) -> Value:
+        return jit.as_value(0, self.work.kind)
 
-@inlined
-def _jumps(work: np.ndarray, here: int, to_below: int) -> tuple[Any, Any, Any]:
-    value = load(work, here)
-    return value, load(work, here + to_below) - value, load(work, here + 1) - value
+    def line(self, number: int) -> Array:
+        return self.work + (self.layout.lines + number * self.layout.pitch)
 
+    @property
+    def has_next(self) -> Array:
+        """The stencil of the columns that have another to their right."""
+        return self.line(1)
 
-@inlined
-def _inflow(work: np.ndarray, above: int, down: Any, left: Any, right: Any) -> Any:
-    """The divergence of the fluxes. Leaves the downward one for the next row."""
-    inflow = (down - load(work, above)) + (right - shift_in(left, right))
-    store(work, above, down)
-    return inflow
+    @property
+    def core(self) -> Array:
+        """The stencil of the columns whose results count."""
+        return self.line(2)
 
+    def columns(self) -> Iterator[Value]:
+        return loop(0, self.width, self.work.kind.count)
 
-@inlined
-def image_row(
-    work: np.ndarray,
-    layout: Layout,
-    row: int,
-    to_below: int,
-    above: int,
-    channel: int,
-    beta: float,
-    jacobians: bool,
-) -> None:
-    """The image step for one channel: ``u⁺ = z + c/(c + 1)·(ũ − z)``."""
-    pitch, field = layout.pitch, layout.field_stride
-    z = row + channel * pitch
-    u = z + layout.channels * pitch
-    e_down = row + (2 * layout.channels + (channel if layout.groups > 1 else 0)) * pitch
-    e_right = e_down + layout.groups * pitch
-    c = 2 * GAMMA * beta
-    blend, d_blend = splat(work, c / (c + 1)), splat(work, 2 * GAMMA / (c + 1) ** 2)
-    left = beta_left = lam_left = splat(work, 0)
-
-    for j in range(0, layout.width, lanes(work)):
-        value, down, right = _jumps(work, u + j, to_below)
-        keep_down, keep_right = 1 - load(work, e_down + j), 1 - load(work, e_right + j)
-        weights = keep_down * keep_down, keep_right * keep_right
-        flux = weights[1] * right
-        inflow = _inflow(work, above + j, weights[0] * down, left, flux)
-        left = flux
-        data = load(work, z + j)
-        residual = (value - data) + DIFFUSION * inflow
-        store(work, u + j, data + blend * residual)
-        if jacobians:
-            pulls = 2 * keep_down * down, 2 * keep_right * right
-            at = u + j + field, e_down + j + field, e_right + j + field, above + j + pitch
-            diffused, beta_left = _diffuse_tangent(work, at, to_below, weights, pulls, beta_left)
-            store(work, at[0], blend * diffused + d_blend * residual)
-            at = at[0] + field, at[1] + field, at[2] + field, at[3] + pitch
-            diffused, lam_left = _diffuse_tangent(work, at, to_below, weights, pulls, lam_left)
-            store(work, at[0], blend * diffused)
-
-    for k in range(3 if jacobians else 1):
-        repeat_last_column(work, u + k * field, layout.width)
+    def channels(self, group: Value) -> Iterator[Value]:
+        """Those that share an edge field."""
+        sharing = 1 if self.variant.one_channel_each else self.layout.sharing
+        return (group * sharing + k for k in loop(0, sharing))
 
 
-@inlined
-def _diffuse_tangent(
-    work: np.ndarray, at: Any, to_below: int, weights: Any, pulls: Any, left: Any
-) -> tuple[Any, Any]:
-    """One derivative of ``ũ``, and of the rightward flux."""
-    u, e_down, e_right, above = at
-    value, down, right = _jumps(work, u, to_below)
-    flux_down = weights[0] * down - pulls[0] * load(work, e_down)
-    flux_right = weights[1] * right - pulls[1] * load(work, e_right)
-    return value + DIFFUSION * _inflow(work, above, flux_down, left, flux_right), flux_right
+class Row(NamedTuple):
+    """A row at one iteration. The lists have an entry for each axis but the last."""
+
+    tile: Tile
+    start: Array
+    level: Value
+    to_next: list[Value]  # zero at the far end, which makes the jump zero
+    has_previous: list[Value]
+    flux_places: list[Value]
+
+    def plane(self, place: Value, channel: Any = 0) -> Array:
+        return self.start + (place + channel * self.tile.layout.pitch)
+
+    def state(self, field: int = 0, new: bool = False) -> Value:
+        """Only the adjoint keeps the old iterates, each in a place of its own."""
+        kept = self.tile.variant.goal == "adjoint"
+        return (self.level + int(new) if kept else field) * self.tile.layout.state_stride
+
+    def image(self, channel: Value, field: int = 0, new: bool = False) -> Array:
+        return self.plane(self.tile.planes.image + self.state(field, new), channel)
+
+    def edges(self, group: Value, field: int = 0, new: bool = False) -> list[Array]:
+        return self.directions(self.tile.planes.edges + self.state(field, new), group)
+
+    def directions(self, place: Value, group: Value) -> list[Array]:
+        groups, axes = self.tile.layout.groups, range(self.tile.variant.ndim)
+        return [self.plane(place, axis * groups + group) for axis in axes]
+
+    def jumps(self, plane: Array, j: Value) -> list[Value]:
+        along = only(self.tile.has_next[j], (plane + 1)[j] - plane[j])
+        return [(plane + offset)[j] - plane[j] for offset in self.to_next] + [along]
+
+    def weight(self, name: str, j: Value) -> Value:
+        """β, the damping or the threshold: from its map, or the image's own."""
+        if self.tile.variant.maps:
+            return self.plane(getattr(self.tile.planes, name))[j]
+        return getattr(self.tile.numbers, name)
+
+    def measured(self, channel: Value, j: Value, values: Any) -> Any:
+        """``Mv``"""
+        if not self.tile.variant.masked:
+            return values
+        return self.plane(self.tile.planes.mask, channel)[j] * values
+
+    def gain(self, channel: Value, j: Value) -> Value:
+        """``1 / (M + c)``"""
+        return 1 / (self.weight("damping", j) + self.measured(channel, j, 1))
 
 
-@inlined
-def repeat_last_column(work: np.ndarray, plane: int, width: int) -> None:
-    """Make the last column's difference zero, which also cuts the padding off from the image."""
-    work[np.uintp(plane + width)] = work[np.uintp(plane + width - 1)]
+class Divergence:
+    """Nets the fluxes along a row, and keeps each for the pixel that it flows into."""
+
+    def __init__(self, row: Row, channel: Value, diffusion: int) -> None:
+        tile, layout = row.tile, row.tile.layout
+        number = (row.level * layout.channels + channel) * tile.variant.diffusions + diffusion
+        places = [layout.fluxes + number * layout.flux_stride + x for x in row.flux_places]
+        pairs = zip(row.has_previous, places, strict=True)
+        self.entering = [tile.work + where(known, place, layout.lines) for known, place in pairs]
+        self.leaving = [tile.work + place for place in places]
+        self.left = Variable(tile.zero)
+
+    def __call__(self, j: Value, fluxes: Sequence[Value]) -> list[Value]:
+        previous = [line[j] for line in self.entering] + [jit.shift_in(self.left.value, fluxes[-1])]
+        for line, flux in zip(self.leaving, fluxes, strict=False):
+            line[j] = flux
+        self.left.value = fluxes[-1]
+        return [flux - before for flux, before in zip(fluxes, previous, strict=True)]
 
 
-@inlined
-def edge_row(
-    work: np.ndarray,
-    layout: Layout,
-    row: int,
-    to_below: int,
-    group: int,
-    sharing: int,
-    beta: float,
-    lam: float,
-    jacobians: bool,
-    with_energy: bool,
-) -> float:
-    """The edge step for the field that ``sharing`` channels share. Returns their part of Ψ.
-
-    ``e⁺ = max(0, (s + ηe − λ/2β) / (s + η))``, with ``s``, ``η`` and ``λ/2β`` four times larger.
-    """
-    pitch, field = layout.pitch, layout.field_stride
-    u = row + (layout.channels + group) * pitch
-    e_down = row + (2 * layout.channels + group) * pitch
-    e_right = e_down + layout.groups * pitch
-    thresholds = splat(work, 2 * lam / beta), splat(work, -2 * lam / beta**2), splat(work, 2 / beta)
-    zero = splat(work, 0)
-    energy = widen(zero)
-
-    for j in range(0, layout.width, lanes(work)):
-        down = right = (zero, zero, zero)  # s, and half its derivatives in β and λ
-        misfit = zero
-        for here in range(u + j, u + j + sharing * pitch, pitch):
-            value, jump_down, jump_right = _jumps(work, here, to_below)
-            beta_down = beta_right = lam_down = lam_right = zero
-            if jacobians:
-                _, beta_down, beta_right = _jumps(work, here + field, to_below)
-                _, lam_down, lam_right = _jumps(work, here + 2 * field, to_below)
-            down = _add_products(down, jump_down, beta_down, lam_down)
-            right = _add_products(right, jump_right, beta_right, lam_right)
-            if with_energy:
-                residual = value - load(work, here - layout.channels * pitch)
-                misfit += residual * residual
-        new_down = _update_edge(work, e_down + j, field, down, thresholds, jacobians)
-        new_right = _update_edge(work, e_right + j, field, right, thresholds, jacobians)
-        if with_energy:
-            keep_down, keep_right = 1 - new_down, 1 - new_right
-            rough = keep_down * keep_down * down[0] + keep_right * keep_right * right[0]
-            pixels = 0.5 * misfit + beta / 4 * rough + lam * (new_down + new_right)
-            energy += widen(where_positive(load(work, layout.inside + j), pixels))
-    return total(energy) if with_energy else 0.0
+def dot(first: Sequence[Value], second: Sequence[Value]) -> Value:
+    products = [a * b for a, b in zip(first, second, strict=True)]
+    return sum(products[1:], products[0])
 
 
-@inlined
-def _add_products(sums: Any, jump: Any, by_beta: Any, by_lam: Any) -> tuple[Any, Any, Any]:
-    return sums[0] + jump * jump, sums[1] + jump * by_beta, sums[2] + jump * by_lam
+def image_row(row: Row, group: Value, channel: Value) -> None:
+    """``u⁺ = u + (M(z − u) + β·inflow) / (M + c)``, where ``inflow = −2Dᵀ((1 − e)² ⊙ Du)``."""
+    tile, fields = row.tile, range(row.tile.variant.fields)
+    images, edges = [row.image(channel, k) for k in fields], [row.edges(group, k) for k in fields]
+    divergences = [Divergence(row, channel, k) for k in fields]
+    for j in tile.columns():
+        beta, gain = row.weight("beta", j), row.gain(channel, j)
+        # In a map β belongs to the edge, and so to the flux. One number can wait for the sum.
+        conductances = [2 * scale * (1 if tile.variant.maps else beta) for scale in tile.scales]
+        keeps = [1 - edge[j] for edge in edges[0]]
+        pulls = [keep * jump for keep, jump in zip(keeps, row.jumps(images[0], j), strict=True)]
+        fluxes = [keep * pull for keep, pull in zip(keeps, pulls, strict=True)]
+        nets = divergences[0](j, [beta * flux for flux in fluxes] if tile.variant.maps else fluxes)
+        value, data = images[0][j], row.plane(tile.planes.noisy, channel)[j]
+        value += gain * (row.measured(channel, j, data - value) + dot(conductances, nets))
+        row.image(channel, new=True)[j] = value
+        for k in fields[1:]:
+            parts = zip(keeps, row.jumps(images[k], j), pulls, edges[k], strict=True)
+            fluxes = [keep * keep * jump - 2 * pull * edge[j] for keep, jump, pull, edge in parts]
+            tangent = images[k][j]
+            drag = tangent - (value - data) * (1 / beta) if k == 1 else tangent
+            force = dot(conductances, divergences[k](j, fluxes)) - row.measured(channel, j, drag)
+            images[k][j] = tangent + gain * force
 
 
-@inlined
-def _update_edge(
-    work: np.ndarray, e: int, field: int, jump_sq: Any, thresholds: Any, jacobians: bool
-) -> Any:
-    inverse = 1 / (jump_sq[0] + 4 * ETA)
-    excess = (jump_sq[0] - thresholds[0]) + 4 * ETA * load(work, e)
-    inverse = where_positive(excess, inverse)  # a closed edge is zero, and so are its derivatives
-    edge = excess * inverse
-    store(work, e, edge)
-    if jacobians:
-        pull = 2 - 2 * edge
-        by_beta = pull * jump_sq[1] + (4 * ETA * load(work, e + field) - thresholds[1])
-        by_lam = pull * jump_sq[2] + (4 * ETA * load(work, e + 2 * field) - thresholds[2])
-        store(work, e + field, by_beta * inverse)
-        store(work, e + 2 * field, by_lam * inverse)
-    return edge
+def jump_products(row: Row, group: Value, j: Value) -> list[list[Value]]:
+    """For each field and axis, the new image's jump times the field's, summed over the channels."""
+    variant = row.tile.variant
+    # Adding to −0 is the one sum that LLVM may leave out.
+    nothing = jit.as_value(-0.0, row.tile.work.kind)
+    sums = [[Variable(nothing) for _ in range(variant.ndim)] for _ in range(variant.fields)]
+    for channel in row.tile.channels(group):
+        jumps = [row.jumps(row.image(channel, k, new=True), j) for k in range(variant.fields)]
+        for totals, field in zip(sums, jumps, strict=True):
+            for total, jump, other in zip(totals, jumps[0], field, strict=True):
+                total.value += jump * other
+    return [[total.value for total in totals] for totals in sums]
+
+
+def edge_row(row: Row, group: Value, scored: Value | None, energy: Array) -> None:
+    """``e⁺ = max(0, (s + ηe − λ/2β) / (s + η))``. If ``scored``, adds its Ψ to ``energy[0]``."""
+    tile, fields = row.tile, range(row.tile.variant.fields)
+    old, new = [row.edges(group, k) for k in fields], row.edges(group, new=True)
+    sums = Variable(jit.widen(tile.zero))
+    for j in tile.columns():
+        beta, threshold = row.weight("beta", j), row.weight("threshold", j)
+        products, edges = jump_products(row, group, j), []
+        for axis, span in enumerate(tile.spans):
+            jump_sq, inertia = products[0][axis], ETA * span
+            excess = (jump_sq - threshold * span) + inertia * old[0][axis][j]
+            # A closed edge is zero, and so are its derivatives.
+            inverse = where(excess > 0, 1 / (jump_sq + inertia), 0)
+            edges.append(excess * inverse)
+            new[axis][j] = edges[-1]
+            for k in fields[1:]:
+                slope = span * (0 - threshold / beta if k == 1 else 0.5 / beta)
+                change = (2 - 2 * edges[-1]) * products[k][axis] + (
+                    inertia * old[k][axis][j] - slope
+                )
+                old[k][axis][j] = change * inverse
+        if scored is not None:
+            with when(scored):
+                rough = [(1 - e) * (1 - e) * s for e, s in zip(edges, products[0], strict=True)]
+                cost = dot(tile.scales, rough) + 2 * threshold * sum(edges[1:], edges[0])
+                pixels = beta * cost + 0.5 * _misfit(row, group, j)
+                sums.value += jit.widen(only(tile.core[j], pixels))
+    if scored is not None:
+        with when(scored):
+            energy[0] += jit.total(sums.value)
+
+
+def _residual(row: Row, channel: Value, j: Value) -> Value:
+    return row.image(channel)[j] - row.plane(row.tile.planes.noisy, channel)[j]
+
+
+def _misfit(row: Row, group: Value, j: Value) -> Value:
+    misfit = Variable(row.tile.zero)
+    for channel in row.tile.channels(group):
+        residual = _residual(row, channel, j)
+        misfit.value += row.measured(channel, j, residual) * residual
+    return misfit.value
+
+
+def project_row(row: Row, sums: Array) -> None:
+    """With ``x`` the residual ``r = u − z`` and then its derivatives, add ``⟨x, weights·r⟩`` to
+    the first three sums and ``⟨x, probes⟩`` to the last three."""
+    tile, fields = row.tile, range(row.tile.variant.fields)
+    totals = {3 * onto + k: Variable(jit.widen(tile.zero)) for onto in (0, 1) for k in fields}
+    for channel in loop(0, tile.layout.channels):
+        for j in tile.columns():
+            residual = _residual(row, channel, j)
+            values = [residual, *(row.image(channel, k)[j] for k in fields[1:])]
+            weights, probes = (
+                row.plane(x, channel)[j] for x in (tile.planes.weights, tile.planes.probes)
+            )
+            for place, total in totals.items():
+                product = values[place % 3] * (probes if place >= 3 else weights * residual)
+                total.value += jit.widen(only(tile.core[j], product))
+    for place, total in totals.items():
+        sums[place] += jit.total(total.value)

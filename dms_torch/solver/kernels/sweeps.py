@@ -1,265 +1,182 @@
-"""Sweeps down the rows of an image, with several iterations in flight.
+"""The CPU kernel: sweeps through the slabs of a tile, with several iterations in flight.
 
-Iteration ``t + 1`` follows one row behind iteration ``t``, so a row goes through all of them while
-it is in cache. A small image stays whole in the work array until it is solved. A large one is cut
-into bands, which stream through a ring of rows.
+Iteration ``t + 1`` follows one slab behind iteration ``t``, so a slab goes through all of them
+while it is in cache. The adjoint's iterations follow behind the last, in reverse order. When one
+sweep is enough, the slabs stream through a ring. Otherwise the image stays in the work array.
 """
 
 from __future__ import annotations
 
-import numpy as np
+from collections.abc import Iterator
+from typing import Any
 
-from dms_torch.solver.kernels.rows import Layout, edge_row, image_row, repeat_last_column
-from dms_torch.solver.kernels.simd import (
-    FLUSH_DENORMALS,
-    inlined,
-    kernel,
-    lanes,
-    load,
-    routine,
-    splat,
-    store,
-    swap_float_mode,
-    total,
-    widen,
+from dms_torch.solver.kernels import jit
+from dms_torch.solver.kernels.jit import DOUBLE, INDEX, Array, Value, Variable, loop, when, where
+from dms_torch.solver.kernels.layout import (
+    OUTCOME_SIZE,
+    TASK_SIZE,
+    Extent,
+    Layout,
+    Numbers,
+    Planes,
+    Transfer,
+    Variant,
 )
-
-WHOLE_DEPTH = 8
-"""Iterations in flight over a whole image, when their number is known."""
-
-
-@inlined
-def _slot(layout: Layout, i: int) -> int:
-    return (i & layout.ring_mask) * layout.row_stride
+from dms_torch.solver.kernels.reverse_rows import reverse_edge_row, reverse_image_row
+from dms_torch.solver.kernels.rows import Row, Tile, edge_row, image_row, project_row
 
 
-@inlined
-def _advance_as(
-    work: np.ndarray,
-    layout: Layout,
-    front: int,
-    band: tuple[int, int],
-    parameters: tuple[float, float],
-    energies: np.ndarray,
-    jacobians: bool,
-    with_energy: bool,
-    sharing: int,
-) -> None:
-    (top, bottom), (beta, lam) = band, parameters
-    depth, last = len(energies), layout.height - 1
-    flux_stride = layout.fields * layout.pitch
-    for level in range(depth):
-        # What the band's own rows need of the halo shrinks by a row with each iteration.
-        first = max(0, top - (depth - level))
-        end = min(layout.height, bottom + (depth - level))
-        i = front - 1 - level
-        if first <= i < end:
-            row, to_below = _slot(layout, i), _slot(layout, min(i + 1, last)) - _slot(layout, i)
-            for channel in range(layout.channels):
-                above = layout.fluxes + (level * layout.channels + channel) * flux_stride
-                if i == first:
-                    _fill(work, above, flux_stride, 0)
-                image_row(work, layout, row, to_below, above, channel, beta, jacobians)
-        i -= 1
-        if first <= i and (i + 1 < end or i == last == end - 1):
-            row, to_below = _slot(layout, i), _slot(layout, min(i + 1, last)) - _slot(layout, i)
-            for group in range(layout.groups):
-                part = edge_row(
-                    work, layout, row, to_below, group, sharing, beta, lam, jacobians, with_energy
-                )
-                if with_energy and top <= i < bottom:
-                    energies[level] += part
+def solve_tasks(variant: Variant, work: Value, tables: Value, first: Value, stop: Value) -> None:
+    """The entry point. ``tables`` is the address of a ``Layout`` and of its ``Planes``."""
+    layout = _record(Layout, Array(tables, INDEX))
+    planes = _record(Planes, Array(tables, INDEX) + len(layout))
+    for number in loop(first, stop):
+        _Task(variant, layout, planes, Array(work, jit.vector_of(variant.itemsize)), number).solve()
 
 
-@routine
-def _advance(
-    work: np.ndarray,
-    layout: Layout,
-    front: int,
-    band: tuple[int, int],
-    parameters: tuple[float, float],
-    energies: np.ndarray,
-    with_energy: bool,
-) -> None:
-    """Move each of ``len(energies)`` iterations on by one row, the first just behind ``front``."""
-    sharing = layout.channels // layout.groups
-    # Constant flags let LLVM build a loop for each common case, with nothing that it doesn't need.
-    if layout.fields == 1 and sharing == 1:
-        _advance_as(work, layout, front, band, parameters, energies, False, with_energy, 1)
-    elif layout.fields == 1:
-        _advance_as(work, layout, front, band, parameters, energies, False, with_energy, sharing)
-    elif sharing == 1:
-        _advance_as(work, layout, front, band, parameters, energies, True, with_energy, 1)
-    else:
-        _advance_as(work, layout, front, band, parameters, energies, True, with_energy, sharing)
+def _record(kind: Any, table: Array, number: Any = 0) -> Any:
+    size = len(kind._fields)
+    return kind(*(table[number * size + k] for k in range(size)))
 
 
-@inlined
-def _fill(work: np.ndarray, first: int, count: int, value: int) -> None:
-    for at in range(first, first + count, lanes(work)):
-        store(work, at, splat(work, value))
+class _Task:
+    """One tile of one image."""
 
+    def __init__(
+        self, variant: Variant, layout: Layout, planes: Planes, work: Array, number: Value
+    ) -> None:
+        self.variant, self.layout = variant, layout
+        task = Array(layout.tasks, INDEX) + number * TASK_SIZE
+        self.image, self.limit = task[0], task[1]
+        self.slabs, self.rows, self.columns = (_record(Extent, task + 2, k) for k in range(3))
+        if variant.ndim == 2:
+            self.rows = Extent(0, 1, 0, 1)
+        self.energies = Array(layout.energies, DOUBLE) + number * layout.depth
+        self.outcome = Array(layout.outcomes, DOUBLE) + number * OUTCOME_SIZE
 
-@routine
-def _copy(source: np.ndarray, first: int, target: np.ndarray, to: int, count: int) -> None:
-    whole = count - count % lanes(source)
-    for j in range(0, whole, lanes(source)):
-        store(target, to + j, load(source, first + j))
-    for j in range(whole, count):
-        target[to + j] = source[first + j]
+        constants = Array(layout.constants, DOUBLE)
+        numbers = _record(Numbers, Array(layout.numbers, DOUBLE), self.image)
+        self.tol, self.first_energy = constants[0], numbers.first_energy
+        spans = [4 * constants[k] * constants[k] for k in range(1, variant.ndim + 1)]
+        reals = numbers, [1 / span for span in spans], spans
+        numbers, scales, spans = ([jit.as_value(x, work.kind) for x in part] for part in reals)
+        width = self.columns.size
+        self.tile = Tile(variant, layout, planes, work, width, Numbers(*numbers), scales, spans)
 
+    def solve(self) -> None:
+        """Sweep until the limit or the tolerance is reached, and record the outcome."""
+        tile, columns, kind = self.tile, self.columns, self.tile.work.kind
+        for j in tile.columns():
+            tile.line(0)[j] = 0
+            tile.has_next[j] = jit.lanes_between(0 - j, columns.size - 1 - j, kind)
+            tile.core[j] = jit.lanes_between(columns.start - j, columns.stop - j, kind)
 
-@inlined
-def _read_plane(work: np.ndarray, layout: Layout, plane: int, source: np.ndarray, at: int) -> None:
-    whole = layout.width - layout.width % lanes(work)
-    _fill(work, plane + whole, layout.pitch - whole, 0)
-    _copy(source, at, work, plane, layout.width)
-    repeat_last_column(work, plane, layout.width)
+        done, limit = Variable(jit.as_value(0, INDEX)), Variable(self.limit)
+        energy, unfinished = Variable(self.first_energy), Variable(self.limit >= 0)
+        with jit.as_long_as(lambda: unfinished.value):
+            depth = jit.minimum(limit.value - done.value, self.layout.depth)
+            unfinished.value = done.value + depth < limit.value
+            self.sweep(depth, first=done.value < 1, last=done.value + depth >= limit.value)
+            done.value += depth
+            with when(depth > 0):
+                change = self.energies[depth - 1] - energy.value
+                energy.value = self.energies[depth - 1]
+                # What remains is then a sweep of no iterations, which hands out the result.
+                with when((change <= self.tol) & (0 - change <= self.tol)):
+                    limit.value, self.outcome[2] = done.value, 1
+        self.outcome[0], self.outcome[1] = energy.value, done.value
 
+    def sweep(self, depth: Value, first: Value, last: Value) -> None:
+        """The first sweep reads the slabs as it meets them, and the last hands them out."""
+        slabs, reverses = self.slabs, self.variant.goal == "adjoint"
+        lag = (2 if reverses else 1) * depth + 1
+        for level in loop(0, depth):
+            self.energies[level] = 0
+        for front in loop(0, slabs.stop + lag):
+            with when(first & (front < slabs.size)):
+                self.transfer(front, inwards=True)
+            for level in self.levels(front - 1, depth):
+                scored = (self.layout.each_energy > 0) | (last & (level >= depth - 1))
+                self.advance(front - 1 - level, level, None if reverses else scored)
+            if reverses:
+                for behind in self.levels(front - 1 - depth, depth):
+                    self.reverse(front - 1 - depth - behind, depth - 1 - behind)
+            with when(last & (front - lag >= slabs.start)):
+                if self.variant.goal == "sums":
+                    for y in loop(self.rows.start, self.rows.stop):
+                        project_row(self.row(front - lag, y, 0), self.outcome + 3)
+                else:
+                    self.transfer(front - lag, inwards=False)
 
-@routine
-def _read_row(
-    work: np.ndarray, layout: Layout, i: int, noisy: np.ndarray, state: np.ndarray
-) -> None:
-    """Bring in row ``i`` of the data and of ``state``. An empty state is the starting one."""
-    row, pitch, channels = _slot(layout, i), layout.pitch, layout.channels
-    area, first = layout.height * layout.width, i * layout.width
-    for channel in range(channels):
-        _read_plane(work, layout, row + channel * pitch, noisy, first + channel * area)
-    values = row + channels * pitch
-    if state.size:
-        for plane in range(state.size // area):
-            _read_plane(work, layout, values + plane * pitch, state, first + plane * area)
-    else:
-        _copy(work, row, work, values, channels * pitch)
-        _fill(work, values + channels * pitch, 2 * layout.groups * pitch, 1)
-        _fill(work, values + layout.field_stride, (layout.fields - 1) * layout.field_stride, 0)
+    def levels(self, leader: Value, depth: Value) -> Iterator[Value]:
+        """How far behind slab ``leader`` the iterations are that have entered and not yet left."""
+        return loop(jit.maximum(leader - self.slabs.size, 0), jit.minimum(leader + 1, depth))
 
+    def needed(self, extent: Extent, level: Value) -> tuple[Any, Any]:
+        """What the core needs of the halo shrinks by a pixel with each iteration."""
+        if isinstance(extent.size, int):
+            return 0, extent.size
+        reach = self.layout.halo - 1 - level
+        start = jit.maximum(extent.start - jit.maximum(reach, 0), 0)
+        return start, jit.minimum(extent.stop + jit.maximum(reach, 0), extent.size)
 
-@routine
-def _write_row(work: np.ndarray, layout: Layout, i: int, state: np.ndarray) -> None:
-    values = _slot(layout, i) + layout.channels * layout.pitch
-    area = layout.height * layout.width
-    for plane in range(state.size // area):
-        _copy(
-            work,
-            values + plane * layout.pitch,
-            state,
-            plane * area + i * layout.width,
-            layout.width,
-        )
+    def advance(self, slab: Value, level: Value, scored: Value | None) -> None:
+        """The image step on a slab, and the edge step, which needs it, on the slab before."""
+        start, stop = self.needed(self.slabs, level)
+        for y in loop(*self.needed(self.rows, level)):
+            with when((slab >= start) & (slab < stop)):
+                row = self.row(slab, y, level)
+                for group in loop(0, self.layout.groups):
+                    for channel in self.tile.channels(group):
+                        image_row(row, group, channel)
+            with when((slab > start) & (slab <= stop)):
+                row, counts = self.row(slab - 1, y, level), scored
+                if counts is not None:
+                    for extent, index in (
+                        (self.slabs, slab - 1),
+                        (self.rows, jit.as_value(y, INDEX)),
+                    ):
+                        counts = counts & (index >= extent.start) & (index < extent.stop)
+                for group in loop(0, self.layout.groups):
+                    edge_row(row, group, counts, self.energies + level)
 
+    def reverse(self, slab: Value, level: Value) -> None:
+        """Back through the edge step on a slab, and through the image step on the slab before."""
+        for y in loop(0, self.rows.size):
+            with when(slab < self.slabs.size):
+                row = self.row(slab, y, level)
+                for group in loop(0, self.layout.groups):
+                    reverse_edge_row(row, group)
+            with when(slab > 0):
+                row = self.row(slab - 1, y, level)
+                for group in loop(0, self.layout.groups):
+                    for channel in self.tile.channels(group):
+                        reverse_image_row(row, group, channel)
 
-@kernel
-def sweep_band(
-    work: np.ndarray,
-    layout: Layout,
-    noisy: np.ndarray,
-    source: np.ndarray,
-    target: np.ndarray,
-    band: tuple[int, int],
-    parameters: tuple[float, float],
-    energies: np.ndarray,
-    with_energy: bool,
-) -> None:
-    """Take the rows of ``band`` through ``len(energies)`` iterations, from one state to another."""
-    mode = swap_float_mode(FLUSH_DENORMALS)
-    (top, bottom), depth = band, len(energies)
-    for front in range(max(0, top - depth), bottom + depth + 1):
-        if front < layout.height:
-            _read_row(work, layout, front, noisy, source)
-        _advance(work, layout, front, band, parameters, energies, with_energy)
-        if front - depth - 1 >= top:
-            _write_row(work, layout, front - depth - 1, target)
-    swap_float_mode(mode)
+    def row(self, slab: Value, y: Any, level: Any) -> Row:
+        layout, slots = self.layout, Array(self.layout.slots, INDEX)
+        to_next = [slots[jit.minimum(slab + 1, self.slabs.size - 1)] - slots[slab]]
+        has_previous, flux_places = [slab > 0], [y * layout.pitch]
+        if self.variant.ndim == 3:
+            to_next.append(where(y + 1 < self.rows.size, layout.row_stride, 0))
+            has_previous.append(y > 0)
+            flux_places.append(self.rows.size * layout.pitch)
+        start = self.tile.work + (slots[slab] + y * layout.row_stride)
+        return Row(self.tile, start, level, to_next, has_previous, flux_places)
 
-
-@kernel
-def solve_whole(
-    work: np.ndarray,
-    layout: Layout,
-    noisy: np.ndarray,
-    target: np.ndarray,
-    parameters: tuple[float, float],
-    tol: float,
-    max_iter: int,
-) -> tuple[float, int, bool]:
-    """Solve one image. Returns Ψ, the iterations and whether it converged.
-
-    The solution stays in ``work``, and is also written to ``target`` unless that is empty.
-    """
-    mode = swap_float_mode(FLUSH_DENORMALS)
-    height = layout.height
-    band = np.intp(0), height  # a literal 0 would compile `_advance` a second time
-    for i in range(height):
-        _read_row(work, layout, i, noisy, target[:0])
-    energy = parameters[1] * 2 * layout.groups * height * layout.width
-    energies = np.empty(WHOLE_DEPTH)
-    done, converged = 0, False
-    while done < max_iter and not converged:
-        with_energy = tol > 0 or done == max_iter - 1
-        depth = 1 if with_energy else min(WHOLE_DEPTH, max_iter - 1 - done)
-        in_flight = energies[:depth]
-        in_flight[0] = 0
-        for front in range(1, height + depth + 1):
-            _advance(work, layout, front, band, parameters, in_flight, with_energy)
-        converged = tol > 0 and abs(in_flight[0] - energy) <= tol
-        done, energy = done + depth, in_flight[0]
-    for i in range(height):
-        _write_row(work, layout, i, target)
-    swap_float_mode(mode)
-    return energy, done, converged
-
-
-@kernel
-def solve_and_project(
-    work: np.ndarray,
-    layout: Layout,
-    planes: tuple[np.ndarray, np.ndarray, np.ndarray],
-    parameters: np.ndarray,
-    tol: float,
-    limits: np.ndarray,
-    sums: np.ndarray,
-) -> None:
-    """Solve several images, and add up SURE's sums for each, so that no image has to leave.
-
-    ``planes`` holds their data, weights and probes. One call serves them all, because a small crop
-    is solved in about the time that Python takes to ask for it.
-    """
-    noisy, weights, probes = planes
-    line = np.zeros(2 * layout.pitch, work.dtype)
-    for k in range(len(noisy)):
-        own = parameters[k, 0], parameters[k, 1]
-        solve_whole(work, layout, noisy[k], work[:0], own, tol, limits[k])
-        _project(work, layout, weights[k], probes[k], line, sums[k])
-
-
-@routine
-def _project(
-    work: np.ndarray,
-    layout: Layout,
-    weights: np.ndarray,
-    probe: np.ndarray,
-    line: np.ndarray,
-    sums: np.ndarray,
-) -> None:
-    """With ``x`` the residual ``r = u − z`` and then its derivatives, ``sums[0]`` gets
-    ``⟨x, weights·r⟩`` and ``sums[1]`` gets ``⟨x, probe⟩``. ``line`` is room for two padded rows.
-    """
-    pitch, width = layout.pitch, layout.width
-    for channel in range(layout.channels):
-        for i in range(layout.height):
-            first = (channel * layout.height + i) * width
-            _copy(weights, first, line, 0, width)
-            _copy(probe, first, line, pitch, width)
-            z = _slot(layout, i) + channel * pitch
-            u = z + layout.channels * pitch
-            for field in range(layout.fields):
-                on_residual = on_probe = widen(splat(work, 0))
-                for j in range(0, width, lanes(work)):
-                    residual = load(work, u + j) - load(work, z + j)
-                    x = load(work, u + field * layout.field_stride + j) if field else residual
-                    on_residual += widen(x * residual * load(line, j))
-                    on_probe += widen(x * load(line, pitch + j))
-                sums[0, field] += total(on_residual)
-                sums[1, field] += total(on_probe)
+    def transfer(self, slab: Value, inwards: bool) -> None:
+        """Copy all of a slab into the work array, or its core out of it."""
+        layout, rows, columns = self.layout, self.rows, self.columns
+        table = Array(layout.reads if inwards else layout.writes, INDEX)
+        start, stop = (0, columns.size) if inwards else (columns.start, columns.stop)
+        size = (stop - start) * self.variant.itemsize
+        for number in loop(0, layout.read_count if inwards else layout.write_count):
+            array = _record(Transfer, table, number)
+            corner = self.image * array.image_stride + columns.origin + start
+            corner += (self.slabs.origin + slab) * array.slab_stride
+            for plane in loop(0, array.planes):
+                for y in loop(*((0, rows.size) if inwards else (rows.start, rows.stop))):
+                    offset = plane * array.plane_stride + (rows.origin + y) * array.row_stride
+                    outside = Array(array.address, self.tile.work.kind) + (corner + offset)
+                    inside = self.row(slab, y, 0).plane(array.place, plane) + start
+                    jit.copy(*((inside, outside) if inwards else (outside, inside)), size)

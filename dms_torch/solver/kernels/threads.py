@@ -1,7 +1,6 @@
 """A thread pool for the serial kernels, sized by ``torch.get_num_threads()``.
 
-Numba's own ``parallel=True`` is unsafe in a torch program: its OpenMP layer kills forked
-``DataLoader`` workers, and its workqueue layer aborts when called from two threads.
+OpenMP would be unsafe here: it kills forked ``DataLoader`` workers.
 """
 
 from __future__ import annotations
@@ -9,7 +8,8 @@ from __future__ import annotations
 import os
 from collections import deque
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent import futures as pools
+from contextlib import suppress
 from functools import cache
 from typing import TypeVar
 
@@ -19,9 +19,9 @@ Task = TypeVar("Task")
 
 
 @cache
-def _pool(process: int, helpers: int) -> ThreadPoolExecutor:
+def _pool(process: int, helpers: int) -> pools.Executor:
     """Threads do not survive a fork, so each process has its own pool."""
-    return ThreadPoolExecutor(helpers, thread_name_prefix="dms-torch")
+    return pools.ThreadPoolExecutor(helpers, thread_name_prefix="dms-torch")
 
 
 def run_all(function: Callable[[Task], None], tasks: Iterable[Task]) -> None:
@@ -38,7 +38,11 @@ def run_all(function: Callable[[Task], None], tasks: Iterable[Task]) -> None:
 
     helpers = torch.get_num_threads() - 1
     wanted = min(helpers, len(waiting) - 1)
-    futures = [_pool(os.getpid(), helpers).submit(drain) for _ in range(wanted)]
+    futures = []
+    # Once the main thread has ended, a pool takes no more work, and the caller does it all.
+    with suppress(RuntimeError):
+        for _ in range(wanted):
+            futures.append(_pool(os.getpid(), helpers).submit(drain))
     try:
         drain()
     finally:
