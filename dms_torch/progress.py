@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import sys
+import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -10,6 +12,7 @@ from typing import Any
 from tqdm import tqdm
 
 DELAY_SECONDS = 0.5
+PATIENCE_SECONDS = 2.0
 _wanted = ContextVar("progress", default=False)
 
 
@@ -32,3 +35,18 @@ def progress_bar(items: Iterable[Any] | None = None, **labels: Any) -> tqdm:
     """A ``tqdm`` bar on stderr that clears itself."""
     hidden = None if _wanted.get() else True
     return _Bar(items, disable=hidden, leave=False, delay=DELAY_SECONDS, **labels)
+
+
+@contextmanager
+def announcing(activity: str) -> Iterator[None]:
+    """Say on a terminal what is happening, if work that has no steps to count proves long."""
+    if not (_wanted.get() and sys.stderr is not None and sys.stderr.isatty()):
+        yield
+        return
+    timer = threading.Timer(PATIENCE_SECONDS, tqdm.write, (f"{activity}...", sys.stderr))
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        timer.join()

@@ -55,15 +55,11 @@ class Stretches:
     def step(self, state: State, running: Tensor | None) -> State:
         return step_running(self.problem, state, running)
 
-    def reverse_step(
-        self, old: State, new: State, adjoint: Adjoint, running: Tensor | None
-    ) -> Adjoint:
-        stepped = _reverse_step(self.problem, old, new.image, adjoint)
+    def reverse_step(self, old: State, new: State, to: Adjoint, running: Tensor | None) -> Adjoint:
+        stepped = _reverse_step(self.problem, old, new.image, to)
         if running is None:
             return stepped
-        return Adjoint(
-            *[where_running(running, a, b) for a, b in zip(stepped, adjoint, strict=True)]
-        )
+        return Adjoint(*[where_running(running, a, b) for a, b in zip(stepped, to, strict=True)])
 
     def forward(self, state: State | None, stopping: Stopping) -> State:
         """The state after the stretch that begins at ``state``, or at the start."""

@@ -15,6 +15,7 @@ from dms_torch.checks import sum_dtype
 from dms_torch.model.energy import Problem
 from dms_torch.model.lattice import PLANE
 from dms_torch.model.penalties import L1Penalty
+from dms_torch.progress import announcing
 from dms_torch.solver import adjoint
 from dms_torch.solver.loop import Run, Stopping, run_plain
 
@@ -51,8 +52,8 @@ def _unknown_part(kernel: str, problem: Problem) -> str | None:
         return "no blur"
     if kernel == "triton" and problem.lattice != PLANE:
         return "neither volumes nor unequal spacing"
-    if kernel == "triton" and (problem.has_maps or problem.fidelity.mask is not None):
-        return "neither maps nor masks"
+    if problem.noisy.dtype not in (torch.float32, torch.float64):
+        return "only float32 and float64"
     return None
 
 
@@ -87,7 +88,7 @@ def pull_back(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The gradients of ``iterate`` to ``noisy``, ``beta`` and ``lam``, with ``tol = 0``."""
     name = choose(backend, problem) if _is_plain(grad_image) else "torch"
-    stretches = (adjoint if name != "numba" else _kernel(name)).Stretches(problem)
+    stretches = (adjoint if name == "torch" else _kernel(name)).Stretches(problem)
     return adjoint.pull_back(stretches, stopping, grad_image, grad_edges)
 
 
@@ -123,13 +124,8 @@ def triton_agrees(device: torch.device) -> bool:
     if importlib.util.find_spec("triton") is None:
         return False
     try:
-        noisy = torch.arange(2 * 3 * 9 * 11, device=device).square().remainder(17) / 40
-        beta, lam = (noisy.new_full((2, 1, 1, 1), value).float() for value in (2.0, 0.01))
-        problem = Problem(noisy.float().view(2, 3, 9, 11), beta, lam, L1Penalty(), True)
-        for jacobians in (False, True):
-            arguments = problem, Stopping(1e-9, 4), jacobians
-            fused, plain = _kernel("triton").run(*arguments), run_plain(*arguments)
-            torch.testing.assert_close(fused, plain, rtol=1e-3, atol=1e-3)
+        with announcing("Compiling the GPU kernels"):
+            _compare_triton(device)
     except Exception as error:  # a driver or a compiler can fail in any way
         warnings.warn(
             f"The Triton kernel failed its check on {device}, so the slower torch back end is "
@@ -139,3 +135,20 @@ def triton_agrees(device: torch.device) -> bool:
         )
         return False
     return True
+
+
+def _compare_triton(device: torch.device) -> None:
+    ripple = torch.arange(2 * 2 * 9 * 11, device=device).square().remainder(17).view(2, 2, 9, 11)
+    noisy, stopping = ripple.float() / 40, Stopping(1e-9, 3)
+    beta, lam = (noisy.new_full((2, 1, 1, 1), value) for value in (2.0, 0.01))
+    simple = Problem(noisy, beta, lam, L1Penalty(), True)
+    varied = simple._replace(beta=beta + noisy[:, :1]).seen_through(ripple > 1, None)
+
+    def results(run: Any, stretches: Any) -> list[Any]:
+        grads = noisy, noisy[:, :, None]
+        reversed_ = adjoint.pull_back(stretches(varied), Stopping(0, 2), *grads)
+        return [run(simple, stopping, True), run(varied, stopping, False), reversed_]
+
+    kernel = _kernel("triton")
+    fused, plain = results(kernel.run, kernel.Stretches), results(run_plain, adjoint.Stretches)
+    torch.testing.assert_close(fused, plain, rtol=1e-3, atol=1e-3)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from dms_torch.model.energy import Problem, energy
+from dms_torch.progress import progress_bar
 from dms_torch.solver.iteration import State, start, step
 
 SYNC_INTERVAL = 16
@@ -63,7 +64,7 @@ def drive(problem: Problem, state: State, advance: Advance, stopping: Stopping) 
     tol, max_iter, counts = stopping
     converged = problem.noisy.new_zeros(problem.noisy.shape[0], dtype=torch.bool)
     if tol == 0:
-        for done in range(max_iter):
+        for done in _counting(max_iter, total=max_iter):
             state, _ = advance(state, stopping.running(done))
         if counts is None:
             counts = torch.full_like(converged, max_iter, dtype=torch.int64)
@@ -72,7 +73,7 @@ def drive(problem: Problem, state: State, advance: Advance, stopping: Stopping) 
     interval = 1 if problem.noisy.device.type == "cpu" else SYNC_INTERVAL
     iterations = torch.zeros_like(converged, dtype=torch.int64)
     value = energy(problem, *state[:2])
-    for done in range(1, max_iter + 1):
+    for done in _counting(max_iter, total=None):
         running = ~converged
         state, new_value = advance(state, running)
         if new_value is None:
@@ -80,9 +81,15 @@ def drive(problem: Problem, state: State, advance: Advance, stopping: Stopping) 
         iterations = iterations + running
         converged = converged | ((new_value - value).abs() <= tol)
         value = torch.where(running, new_value, value)
-        if done % interval == 0 and converged.all():
+        if (done + 1) % interval == 0 and converged.all():
             break
     return Run(state, value, iterations, converged)
+
+
+def _counting(iterations: int, total: int | None) -> Iterable[int]:
+    if torch.compiler.is_compiling():
+        return range(iterations)
+    return progress_bar(iter(range(iterations)), desc="Solving", unit=" iterations", total=total)
 
 
 def where_running(running: Tensor, new: Tensor, old: Tensor) -> Tensor:

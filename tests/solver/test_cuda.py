@@ -10,6 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import dms_torch as dms
 from dms_torch import checks
 from dms_torch.solver import backends
+from dms_torch.solver.adjoint import Stretches
 from dms_torch.solver.loop import run_plain
 from dms_torch.tuning import risk
 from tests.scenes import add_noise, noisy_scene, photograph, psnr, python
@@ -31,8 +32,10 @@ def test_a_kernel_that_fails_its_check_gives_a_warning(monkeypatch):
     def wrong(problem, *rest):
         return run_plain(problem._replace(beta=2 * problem.beta), *rest)
 
-    monkeypatch.setattr(backends, "_kernel", lambda name: SimpleNamespace(run=wrong))
-    with pytest.warns(RuntimeWarning, match="failed its check"):
+    monkeypatch.setattr(
+        backends, "_kernel", lambda name: SimpleNamespace(run=wrong, Stretches=Stretches)
+    )
+    with pytest.warns(RuntimeWarning, match="(?s)failed its check.*not close"):
         assert not backends.triton_agrees.__wrapped__(torch.device("cpu"))
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -17,11 +18,11 @@ from dms_torch.solver.loop import Run, Stopping
 
 WHOLE_PIXELS = 200_000
 """Up to this size one thread solves an image on its own, in one piece."""
-TILE = {2: (256, 1024), 3: (128, 64, 512)}
+TILE = {2: (384, 2048), 3: (128, 64, 512)}
 """The largest core of a tile. Larger ones waste less on their halos, but fall out of the cache."""
 DEPTH = {2: 24, 3: 8}
 """Iterations in flight. More of them save trips to memory, but widen the halo and the ring."""
-REVERSE_DEPTH = {2: 10, 3: 4}
+REVERSE_DEPTH = {2: 20, 3: 4}
 """The same for the adjoint, which keeps every iterate of the slabs in flight."""
 
 
@@ -51,12 +52,16 @@ class Stretches(adjoint.Stretches):
         super().__init__(problem)
         self.launch = Launcher(problem, False, "adjoint")
 
+    @cached_property
+    def launch_forward(self) -> Launcher:
+        return Launcher(self.problem, False, "state")
+
     def length(self, total: int) -> int:
         longest = max(REVERSE_DEPTH[self.problem.lattice.ndim], super().length(total) // 2)
         return math.ceil(total / math.ceil(total / longest))
 
     def forward(self, state: State | None, stopping: Stopping) -> State:
-        return State(**_solve(self.launch.with_goal("state"), self._arrays(state), stopping)[0])
+        return State(**_solve(self.launch_forward, self._arrays(state), stopping)[0])
 
     def reverse(
         self, state: State | None, stopping: Stopping, carried: adjoint.Adjoint
@@ -107,7 +112,7 @@ def _solve_whole(launch: Launcher, reads: Arrays, writes: Arrays, stopping: Stop
     sweep = Sweep(min(stopping.max_iter, DEPTH[len(launch.size)]))
     if stopping.tol > 0:
         sweep = Sweep(1, each_energy=True, tol=stopping.tol)
-    return launch(images, _counts(stopping, images), sweep, reads, writes)[0]
+    return launch(images, _counts(stopping, images), sweep, reads, writes)[0][:, 0]
 
 
 def _solve_in_tiles(
@@ -124,7 +129,7 @@ def _solve_in_tiles(
 
     def sweep(depth: int) -> np.ndarray:
         settings = Sweep(depth, _tile(launch, depth), each_energy=tol > 0)
-        return launch(range(image, image + 1), [depth], settings, source, target)[1][0]
+        return launch(range(image, image + 1), [depth], settings, source, target)[1][0].sum(0)
 
     done, converged = 0, False
     with progress_bar(desc="Solving", unit=" iterations", total=None if tol else limit) as bar:

@@ -20,6 +20,8 @@ from typing import Any
 
 from llvmlite import binding, ir
 
+from dms_torch.progress import announcing
+
 VECTOR_BYTES = 32
 """One AVX2 register, or two of SSE or NEON. LLVM maps it to whatever the processor has."""
 INDEX, SINGLE, DOUBLE = ir.IntType(64), ir.FloatType(), ir.DoubleType()
@@ -251,7 +253,8 @@ def compiled(kernel: Callable[..., None], variant: Any, arguments: int) -> Calla
     """``kernel(variant, *integers)`` as a C function of the integers, which releases the GIL."""
     with _one_at_a_time:
         if (kernel, variant) not in _compiled:
-            engine = _assemble(_trace(kernel, variant, arguments))
+            with announcing("Compiling the solver"):
+                engine = _assemble(_trace(kernel, variant, arguments))
             signature = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * arguments)
             # The engine owns the code, so it must live as long.
             _compiled[kernel, variant] = signature(engine.get_function_address("kernel")), engine

@@ -54,30 +54,34 @@ class Planes(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """The sizes of a sweep, the places in its work array, and the addresses of its tables."""
+    """The sizes of a sweep, and the places in its work array."""
 
     channels: Any
     groups: Any  # edge fields
     sharing: Any  # channels for each
     depth: Any  # iterations in flight
     halo: Any
-    each_energy: Any  # 1 if Ψ is wanted after every iteration, and not only the last
     pitch: Any  # from a plane to the next
     state_stride: Any  # from u and e to a derivative, or for the adjoint to the next iterate
     row_stride: Any
     fluxes: Any  # what each row in flight hands to the next slab, and to the next row
     flux_stride: Any
     lines: Any  # zeros, two stencils, and a line for each axis to compute in
-    read_count: Any
-    write_count: Any
-    slots: Any  # where in the work array each slab of a tile lies
+
+
+class Addresses(NamedTuple):
+    """The tables of one call."""
+
+    slots: Any
     reads: Any
     writes: Any
     tasks: Any
-    constants: Any  # the tolerance, then the steps
+    constants: Any  # the tolerance, whether Ψ is wanted after every iteration, and the steps
     numbers: Any
     energies: Any  # for each task and iteration in flight
     outcomes: Any
+    read_count: Any
+    write_count: Any
 
 
 class Transfer(NamedTuple):

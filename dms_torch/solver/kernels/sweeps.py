@@ -15,6 +15,7 @@ from dms_torch.solver.kernels.jit import DOUBLE, INDEX, Array, Value, Variable, 
 from dms_torch.solver.kernels.layout import (
     OUTCOME_SIZE,
     TASK_SIZE,
+    Addresses,
     Extent,
     Layout,
     Numbers,
@@ -26,12 +27,14 @@ from dms_torch.solver.kernels.reverse_rows import reverse_edge_row, reverse_imag
 from dms_torch.solver.kernels.rows import Row, Tile, edge_row, image_row, project_row
 
 
-def solve_tasks(variant: Variant, work: Value, tables: Value, first: Value, stop: Value) -> None:
-    """The entry point. ``tables`` is the address of a ``Layout`` and of its ``Planes``."""
-    layout = _record(Layout, Array(tables, INDEX))
-    planes = _record(Planes, Array(tables, INDEX) + len(layout))
+def solve_tasks(variant: Variant, work: Value, header: Value, first: Value, stop: Value) -> None:
+    """The entry point. At ``header`` lie a ``Layout``, its ``Planes`` and the ``Addresses``."""
+    layout = _record(Layout, Array(header, INDEX))
+    planes = _record(Planes, Array(header, INDEX) + len(layout))
+    tables = _record(Addresses, Array(header, INDEX) + (len(layout) + len(planes)))
+    vectors = Array(work, jit.vector_of(variant.itemsize))
     for number in loop(first, stop):
-        _Task(variant, layout, planes, Array(work, jit.vector_of(variant.itemsize)), number).solve()
+        _Task(variant, layout, planes, tables, vectors, number).solve()
 
 
 def _record(kind: Any, table: Array, number: Any = 0) -> Any:
@@ -43,21 +46,28 @@ class _Task:
     """One tile of one image."""
 
     def __init__(
-        self, variant: Variant, layout: Layout, planes: Planes, work: Array, number: Value
+        self,
+        variant: Variant,
+        layout: Layout,
+        planes: Planes,
+        tables: Addresses,
+        work: Array,
+        number: Value,
     ) -> None:
-        self.variant, self.layout = variant, layout
-        task = Array(layout.tasks, INDEX) + number * TASK_SIZE
+        self.variant, self.layout, self.tables = variant, layout, tables
+        task = Array(tables.tasks, INDEX) + number * TASK_SIZE
         self.image, self.limit = task[0], task[1]
         self.slabs, self.rows, self.columns = (_record(Extent, task + 2, k) for k in range(3))
         if variant.ndim == 2:
             self.rows = Extent(0, 1, 0, 1)
-        self.energies = Array(layout.energies, DOUBLE) + number * layout.depth
-        self.outcome = Array(layout.outcomes, DOUBLE) + number * OUTCOME_SIZE
+        self.energies = Array(tables.energies, DOUBLE) + number * layout.depth
+        self.outcome = Array(tables.outcomes, DOUBLE) + number * OUTCOME_SIZE
 
-        constants = Array(layout.constants, DOUBLE)
-        numbers = _record(Numbers, Array(layout.numbers, DOUBLE), self.image)
-        self.tol, self.first_energy = constants[0], numbers.first_energy
-        spans = [4 * constants[k] * constants[k] for k in range(1, variant.ndim + 1)]
+        constants = Array(tables.constants, DOUBLE)
+        numbers = _record(Numbers, Array(tables.numbers, DOUBLE), self.image)
+        self.tol, self.each_energy = constants[0], constants[1] > 0
+        self.first_energy = numbers.first_energy
+        spans = [4 * constants[k] * constants[k] for k in range(2, 2 + variant.ndim)]
         reals = numbers, [1 / span for span in spans], spans
         numbers, scales, spans = ([jit.as_value(x, work.kind) for x in part] for part in reals)
         width = self.columns.size
@@ -96,7 +106,7 @@ class _Task:
             with when(first & (front < slabs.size)):
                 self.transfer(front, inwards=True)
             for level in self.levels(front - 1, depth):
-                scored = (self.layout.each_energy > 0) | (last & (level >= depth - 1))
+                scored = self.each_energy | (last & (level >= depth - 1))
                 self.advance(front - 1 - level, level, None if reverses else scored)
             if reverses:
                 for behind in self.levels(front - 1 - depth, depth):
@@ -154,7 +164,7 @@ class _Task:
                         reverse_image_row(row, group, channel)
 
     def row(self, slab: Value, y: Any, level: Any) -> Row:
-        layout, slots = self.layout, Array(self.layout.slots, INDEX)
+        layout, slots = self.layout, Array(self.tables.slots, INDEX)
         to_next = [slots[jit.minimum(slab + 1, self.slabs.size - 1)] - slots[slab]]
         has_previous, flux_places = [slab > 0], [y * layout.pitch]
         if self.variant.ndim == 3:
@@ -166,11 +176,11 @@ class _Task:
 
     def transfer(self, slab: Value, inwards: bool) -> None:
         """Copy all of a slab into the work array, or its core out of it."""
-        layout, rows, columns = self.layout, self.rows, self.columns
-        table = Array(layout.reads if inwards else layout.writes, INDEX)
+        tables, rows, columns = self.tables, self.rows, self.columns
+        table = Array(tables.reads if inwards else tables.writes, INDEX)
         start, stop = (0, columns.size) if inwards else (columns.start, columns.stop)
         size = (stop - start) * self.variant.itemsize
-        for number in loop(0, layout.read_count if inwards else layout.write_count):
+        for number in loop(0, tables.read_count if inwards else tables.write_count):
             array = _record(Transfer, table, number)
             corner = self.image * array.image_stride + columns.origin + start
             corner += (self.slabs.origin + slab) * array.slab_stride
