@@ -7,6 +7,7 @@ import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import BinaryIO
 
 
@@ -27,3 +28,25 @@ def atomic_file(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         raise
     finally:
         partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def atomic_folder(target: Path) -> Iterator[Path]:
+    """Give a hidden folder beside ``target``, and put it in that one's place once it is whole."""
+    with scratch_folder(target) as scratch:
+        new, old = scratch / "new", scratch / "old"
+        yield new
+        try:
+            if target.exists():
+                target.rename(old)
+            new.rename(target)
+        finally:
+            if old.exists() and not target.exists():
+                old.rename(target)
+
+
+@contextmanager
+def scratch_folder(beside: Path) -> Iterator[Path]:
+    """A hidden folder on the disk that is to hold an output. The system's own may be small."""
+    with TemporaryDirectory(".partial", ".", beside.parent, ignore_cleanup_errors=True) as name:
+        yield Path(name).absolute()

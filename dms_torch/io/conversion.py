@@ -4,17 +4,39 @@ from __future__ import annotations
 
 import io
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dms_torch.io.picture import ImageFileError, Picture, from_interleaved
+from dms_torch.io.errors import ImageFileError
+from dms_torch.io.picture import Picture, Raster, find_measured, from_interleaved
+from dms_torch.io.scene import Scene
+
+Report = Callable[[str], None]
+"""Is told of each loss, in words."""
+
+_FIELDS = {
+    "alpha": "alpha channel",
+    "icc_profile": "colour profile",
+    "exif": "EXIF record",
+    "xmp": "XMP packet",
+    "lookup_table": "lookup table",
+    "nodata": "no-data value",
+    "mask": "mask",
+    "dpi": "resolution",
+    "spacing": "pixel size",
+    "interval": "time step",
+    "channel_names": "channel names",
+}
 
 
 class Capacity(NamedTuple):
-    """What a format can hold. No ``dtypes`` or no ``channels`` means any."""
+    """What a format can hold. No ``dtypes`` or no ``channels`` means any.
+
+    ``holds`` names fields of a picture, and may have ``"frames"`` and ``"scenes"``.
+    """
 
     name: str
     dtypes: tuple[str, ...] = ()
@@ -39,51 +61,105 @@ def quantise(values: np.ndarray, dtype: np.dtype, peak: int | None = None) -> np
     return np.clip(np.rint(values.astype(exact, copy=False)), low, ceiling).astype(dtype)
 
 
-def check_shape(picture: Picture, capacity: Capacity) -> None:
-    """Refuse frames, channels or a size that the format has no place for."""
+def nearest_dtype(dtype: np.dtype, held: Sequence[str], name: str, report: Report) -> np.dtype:
+    """The first of those that a format holds which loses nothing, or else the last."""
+    if dtype.name in held:
+        return np.dtype(dtype.name)
+    kindred = sorted(held, key=lambda x: (np.dtype(x).kind == "f") != (dtype.kind == "f"))
+    if (exact := next((x for x in kindred if np.can_cast(dtype, x)), None)) is None:
+        report(f"{name} cannot hold {dtype} values, so they are rounded to {held[-1]}")
+    return np.dtype(exact or held[-1])
+
+
+def check_finite(values: np.ndarray) -> None:
+    if not np.isfinite(values).all():
+        raise ImageFileError("the image holds NaN or infinity. Replace those values first")
+
+
+def settle(
+    values: np.ndarray, like: Raster, before: np.ndarray, mask: np.ndarray | None, fill: bool
+) -> np.ndarray:
+    """New ``values`` as they are stored in place of ``before``, a part of the pixels of ``like``.
+
+    What had no measurement stays as it was unless ``fill``, and nothing else becomes no-data.
+    """
+    measured = find_measured(before, like.nodata, mask)
+    keeping = not fill and not measured.all()
+    values = np.where(measured, values, values.dtype.type(0)) if keeping else values
+    check_finite(values)
+    table = like.lookup_table
+    peak = like.peak or (None if table is None else table.shape[1] - 1)
+    pixels = quantise(values, before.dtype, peak)
+    if like.nodata is not None and (hit := ~find_measured(pixels, like.nodata, None)).any():
+        pixels[hit] = _beside(pixels[hit], values[hit], peak)
+    return np.where(measured, pixels, before) if keeping else pixels
+
+
+def _beside(nodata: np.ndarray, wanted: np.ndarray, peak: int | None) -> np.ndarray:
+    """The nearest value that is not the no-data value."""
+    if nodata.dtype.kind == "b":
+        return ~nodata
+    if nodata.dtype.kind == "f":
+        return np.nextafter(nodata, (nodata == 0).astype(nodata.dtype))
+    limits = np.iinfo(nodata.dtype)
+    down = ((wanted < nodata) & (nodata > limits.min)) | (nodata == (peak or limits.max))
+    return np.where(down, nodata - 1, nodata + 1)
+
+
+def check_shape(scenes: Sequence[Scene], capacity: Capacity) -> None:
+    """Refuse scenes, frames, channels or a size that the format has no place for."""
     name, holds = capacity.name, capacity.holds
-    frames, channels = picture.pixels.shape[:2]
-    if frames > 1 and "frames" not in holds:
+    if len(scenes) > 1 and "scenes" not in holds:
+        raise ImageFileError(f"{name} holds one scene, not {len(scenes)}. Write a .tif or a .zarr")
+    _, channels, _, height, width = scenes[0].pixels.shape
+    if (frames := math.prod(size for _, size in scenes[0].axes)) > 1 and "frames" not in holds:
         raise ImageFileError(f"{name} holds one frame, not {frames}. Write a .tif or a .npy")
-    if max(picture.pixels.shape[2:]) > capacity.longest_side:
+    if max(height, width) > capacity.longest_side:
         raise ImageFileError(
-            f"{name} holds no side over {capacity.longest_side} pixels. Write a .png"
+            f"{name} holds no side over {capacity.longest_side} pixels. Write a .tif"
         )
-    if capacity.channels and channels not in capacity.channels and not picture.cmyk:
+    if capacity.channels and channels not in capacity.channels and not scenes[0].cmyk:
         raise ImageFileError(f"{name} cannot hold {channels} channels. Write a .tif or a .npy")
 
 
-def fit(picture: Picture, capacity: Capacity, report: Callable[[str], None]) -> Picture:
-    """Convert what the format cannot hold, calling ``report`` for each loss, or refuse."""
+def report_losses(image: Raster, capacity: Capacity, report: Report) -> None:
+    """Name all that the source had and the output will not."""
     name, holds = capacity.name, capacity.holds
-    check_shape(picture, capacity)
-    if picture.alpha is not None and capacity.dtypes:
+    values = {field: getattr(image, field) for field in _FIELDS}
+    had = (field for field, x in values.items() if (x if isinstance(x, tuple) else x is not None))
+    lost = [_FIELDS[field] for field in had if field not in holds]
+    lost += [what for what, home in image.particulars.items() if home not in ("", name)]
+    if lost:
+        report(f"{name} has no place for these, which are left out: {', '.join(lost)}")
+    if lost := [what for what, home in image.particulars.items() if not home]:
+        report(f"these would be false or cannot be copied, and are left out: {', '.join(lost)}")
+    states_peak = "peak" in holds or (name == "TIFF" and "tiff" in image.extras)
+    if not states_peak and image.peak and image.peak != np.iinfo(image.pixels.dtype).max:
+        report(f"{name} cannot say that white is {image.peak}, so the same values will look darker")
+
+
+def fit(picture: Picture, capacity: Capacity, report: Report) -> Picture:
+    """Convert one frame to what a format for photographs can hold, reporting each loss."""
+    name, holds = capacity.name, capacity.holds
+    if picture.alpha is not None:
         picture = _with_plain_alpha(picture, picture.alpha, name, report)
-    if picture.alpha is not None and "alpha" not in holds:
-        report(f"{name} holds no alpha channel, so that is left out")
-        picture = replace(picture, alpha=None)
     if picture.cmyk and "cmyk" not in holds:
         report(f"{name} holds no CMYK, so the colours are converted to 8-bit RGB")
         picture = to_rgb(to_depth(picture, np.dtype("uint8"), name))
-    if capacity.dtypes and (dtype := picture.pixels.dtype).name not in capacity.dtypes:
+    if (dtype := picture.pixels.dtype).name not in capacity.dtypes:
         target = np.dtype("uint8" if dtype.kind == "b" else capacity.dtypes[-1])
         picture = to_depth(picture, target, name)
         if dtype.kind != "b":
             bits = 8 * target.itemsize
             report(f"{name} cannot hold {dtype} values, so they are reduced to {bits} bits")
-    states_peak = "peak" in holds or (name == "TIFF" and "tiff" in picture.extras)
-    if not states_peak and picture.peak and picture.peak != np.iinfo(picture.pixels.dtype).max:
-        report(
-            f"{name} cannot say that white is {picture.peak}, so the same values will look darker"
-        )
-    if picture.icc_profile and "profile" not in holds:
-        report(f"{name} holds no colour profile, so that is left out")
-    return picture
+    if dtype != np.uint8 or picture.alpha is not None:  # a palette is for plain bytes
+        capacity = capacity._replace(holds=holds - {"lookup_table"})
+    report_losses(picture, capacity, report)
+    gone: dict[str, Any] = dict.fromkeys({"alpha", "lookup_table"} - capacity.holds)
+    return replace(picture, **gone)
 
 
-def _with_plain_alpha(
-    picture: Picture, alpha: np.ndarray, name: str, report: Callable[[str], None]
-) -> Picture:
+def _with_plain_alpha(picture: Picture, alpha: np.ndarray, name: str, report: Report) -> Picture:
     """One plane, not multiplied in: all that formats other than TIFF know."""
     if alpha.shape[1] > 1:
         report(f"{name} holds no second alpha channel, so that is left out")
@@ -94,7 +170,7 @@ def _with_plain_alpha(
     return replace(picture, pixels=pixels, alpha=alpha, premultiplied=False)
 
 
-def white_of(picture: Picture) -> float:
+def white_of(picture: Raster) -> float:
     """The value that a viewer shows as white."""
     dtype = picture.pixels.dtype
     return picture.peak or (np.iinfo(dtype).max if dtype.kind in "iu" else 1)
@@ -102,7 +178,9 @@ def white_of(picture: Picture) -> float:
 
 def to_depth(picture: Picture, dtype: np.dtype, name: str) -> Picture:
     """Convert to an unsigned ``dtype``, with white staying white. ``name`` is for the error."""
-    pixels = picture.pixels
+    pixels, measured = picture.pixels, picture.measured
+    if measured is not None and pixels.dtype.kind != "u":  # no-data is often far out of range
+        pixels = np.where(measured, pixels, 0)
     low, high = pixels.min(), pixels.max()
     scale = np.iinfo(dtype).max / white_of(picture)
     if pixels.dtype.kind in "iu" and pixels.dtype.name not in ("uint8", "uint16"):

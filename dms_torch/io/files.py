@@ -1,50 +1,71 @@
-"""``read_image`` and ``write_image``."""
+"""``open_image``, ``read_image`` and ``write_image``."""
 
 from __future__ import annotations
 
+import math
 import os
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
-from importlib import import_module
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
-from dms_torch.io.atomic import atomic_file
-from dms_torch.io.conversion import Capacity, check_shape, fit, quantise
-from dms_torch.io.formats import netpbm, npy
-from dms_torch.io.picture import ImageFileError, ImageFileWarning, Picture
+from dms_torch.io.atomic import atomic_file, atomic_folder
+from dms_torch.io.conversion import check_finite, check_shape, fit, report_losses, settle
+from dms_torch.io.errors import (
+    ImageFileError,
+    ImageFileWarning,
+    check_declared_size,
+    naming,
+    reading,
+)
+from dms_torch.io.formats import WRITERS, ZARR, format_to_read, format_to_write, is_zarr, npy
+from dms_torch.io.picture import Picture
+from dms_torch.io.scene import Scene
 
 MAX_PIXELS = 500_000_000
-"""The most pixels, over all its frames, that a file may declare unless the caller allows more."""
-
-_TIFF = Capacity("TIFF", holds=frozenset({"frames", "alpha", "cmyk", "profile"}))
-_NPY = Capacity("NPY", holds=frozenset({"frames", "alpha", "cmyk", "peak"}))
-_PNG = Capacity("PNG", ("bool", "uint8", "uint16"), (1, 3), frozenset({"alpha", "profile"}))
-_JPEG = Capacity("JPEG", ("uint8",), (1, 3), frozenset({"cmyk", "profile"}), 65500)
-_WEBP = Capacity("WebP", ("uint8",), (1, 3), frozenset({"alpha", "profile"}), 16383)
-_BMP = Capacity("BMP", ("bool", "uint8"), (1, 3), frozenset({"alpha"}))
-_NETPBM = Capacity("PGM/PPM", ("uint8", "uint16"), (1, 3), frozenset({"peak"}))
-
-# The writers are named, not imported: each format's library loads when it is first needed.
-_WRITERS = {
-    ".png": (_PNG, "pillow", "write_png"),
-    **dict.fromkeys((".jpg", ".jpeg"), (_JPEG, "pillow", "write_jpeg")),
-    **dict.fromkeys((".tif", ".tiff"), (_TIFF, "tiff", "write")),
-    **dict.fromkeys((".pgm", ".ppm", ".pnm"), (_NETPBM, "netpbm", "write")),
-    ".bmp": (_BMP, "pillow", "write_bmp"),
-    ".webp": (_WEBP, "pillow", "write_webp"),
-    ".npy": (_NPY, "npy", "write"),
-}
-SUFFIXES = tuple(_WRITERS)
+"""The most pixels that are taken into memory on a file's word, unless the caller allows more."""
+SUFFIXES = tuple(WRITERS)
+_FREE_SAMPLES = 5
+"""CMYK and alpha. Samples beyond those count as pixels of their own."""
 
 
-def read_image(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) -> Picture:
-    """Read a PNG, JPEG, TIFF, PGM, PPM, BMP, WebP or NPY file, keeping every bit.
+def open_image(
+    path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS, volume: bool = False
+) -> list[Scene]:
+    """Open a file of any size, and give each of its scenes with its pixels as ``(T, C, Z, Y, X)``.
+
+    Pixels are read when they are sliced, but for the formats of photographs, such as PNG.
+
+    Args:
+        max_pixels: the most that may have to be decoded at once.
+        volume: where an array's axes have no names, take the last three for ``(Z, Y, X)``.
+
+    Raises:
+        ImageFileError: the file is no image, is damaged, or is of an unsupported kind.
+
+    >>> write_image("stack.tif", np.zeros((30, 1, 64, 48), np.uint16))
+    >>> (scene,) = open_image("stack.tif")
+    >>> scene.pixels.shape, scene.pixels[0, 0, 5:7, :10].shape
+    ((1, 1, 30, 64, 48), (2, 10, 48))
+    """
+    scenes = _scenes(Path(path), max_pixels, "read")
+    with reading(path):
+        for scene in scenes:
+            scene.pixels[-1, -1, -1, -1, -1]  # most faults show here, before any work is spent
+    return [npy.as_volume(scene) if volume else scene for scene in scenes]
+
+
+def read_image(
+    path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS, scene: int | None = None
+) -> Picture:
+    """Read an image, a stack or a volume into memory, keeping every bit.
 
     The contents decide the format, not the name. ``pixels`` of the result is a NumPy array
     ``(frames, channels, H, W)`` in the file's own dtype and units, ready for ``denoise``.
+    ``scene`` chooses, from 0, in a file that holds several.
 
     Raises:
         ImageFileError: the file is no image, is damaged, or declares over ``max_pixels`` pixels.
@@ -54,68 +75,61 @@ def read_image(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) ->
     array([[   0, 1000, 2000],
            [3000, 4000, 5000]], dtype=uint16)
     """
-    with Path(path).open("rb") as file:
-        try:
-            return _decode(file, max_pixels)
-        except ImageFileError as error:
-            raise ImageFileError(f"Cannot read {path}: {error}.") from None
-        except MemoryError:
-            raise
-        except Exception as error:  # each decoder has its own ways to fail on damaged data
+    scenes = _scenes(Path(path), max_pixels, "read_as_one" if scene is None else "read")
+    with reading(path):
+        count = len(scenes)
+        if (scene is None and count > 1) or not -count <= (scene or 0) < count:
             raise ImageFileError(
-                f"Cannot read {path}: it is truncated or damaged ({error})."
-            ) from error
+                f"it holds {count} scene(s), which may differ in size. "
+                f"Pass scene=0 to {count - 1}, or use open_image"
+            )
+        chosen = scenes[scene or 0]
+        check_declared_size([chosen.pixels.size // min(chosen.samples, _FREE_SAMPLES)], max_pixels)
+        picture = chosen.load()
+        return replace(picture, extras=picture.extras | {"tiff layout": picture})
 
 
-def _format(name: str) -> Any:
-    return import_module(f"dms_torch.io.formats.{name}")
+def _scenes(path: Path, max_pixels: int, reader: str) -> list[Scene]:
+    source = format_to_read(path)
+    with reading(path):
+        read = source.function(reader, "read")
+        if "frames" not in source.capacity.holds:
+            with path.open("rb") as file:
+                return [read(file, max_pixels).as_scene()]
+        scenes = read(path)
+        if not scenes:
+            raise ImageFileError("it holds no image")
+        for scene in scenes:
+            piece = math.prod(scene.pixels.piece or ())
+            check_declared_size([-(-piece // min(scene.samples, _FREE_SAMPLES))], max_pixels)
+        return scenes
 
 
-def _decode(file: BinaryIO, max_pixels: int) -> Picture:
-    magic = file.read(12)
-    file.seek(0)
-    if magic.startswith(b"\x93NUMPY"):
-        return npy.read(file, max_pixels)
-    if netpbm.MAGIC.match(magic):
-        return netpbm.read(file, max_pixels)
-    if magic.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")):
-        return _format("tiff").read(file, max_pixels)
-    webp = b"RIFF" + magic[4:8] + b"WEBP"
-    for plugin, start in ("Png", b"\x89PNG"), ("Jpeg", b"\xff\xd8"), ("Bmp", b"BM"), ("WebP", webp):
-        if magic.startswith(start):
-            return _format("pillow").read(plugin, file, max_pixels)
-    raise ImageFileError(
-        "it is not a PNG, JPEG, TIFF, PGM, PPM, BMP, WebP or NPY image" if magic else "it is empty"
-    )
+def check_writable(path: Path, image: Picture | Sequence[Scene]) -> None:
+    """Refuse, before any work is spent on it, an image whose shape the format cannot hold."""
+    target = format_to_write(path)
+    with naming("write", path):
+        check_shape([image.as_scene()] if isinstance(image, Picture) else image, target.capacity)
+        if target is ZARR:
+            target.function("library")()
+            if path.exists() and not is_zarr(path) and (path.is_file() or any(path.iterdir())):
+                raise ImageFileError("something other than a Zarr has that name. Move it away")
 
 
-def check_suffix(path: Path) -> None:
-    """Refuse a name that does not say which format to write."""
-    if path.suffix.lower() not in _WRITERS:
-        raise ImageFileError(f"Cannot write {path}: its name must end in {', '.join(SUFFIXES)}.")
-
-
-def check_writable(path: Path, picture: Picture) -> None:
-    """Refuse, before any work is spent on it, a picture whose shape the format cannot hold."""
-    check_suffix(path)
-    try:
-        check_shape(picture, _WRITERS[path.suffix.lower()][0])
-    except ImageFileError as error:
-        raise ImageFileError(f"Cannot write {path}: {error}.") from None
-
-
-def write_image(path: str | os.PathLike[str], image: Any, like: Picture | None = None) -> None:
+def write_image(
+    path: str | os.PathLike[str], image: Any, like: Picture | None = None, *, fill: bool = False
+) -> None:
     """Write an image atomically, in the format that the name's extension says.
 
     Args:
         image: a ``Picture``, or a tensor or array ``(H, W)``, ``(C, H, W)`` or
             ``(frames, C, H, W)``. Floats that go to an integer format are read as [0, 1].
         like: the picture that ``image`` came from, and whose units it has. The file gets its
-            depth, alpha, colour profile and pixel size, and its no-data pixels stay. Values are
-            rounded and clipped.
+            depth, alpha and metadata, and its no-data pixels stay. Values are rounded and clipped.
+        fill: write the image's values where ``like`` has no measurement, too.
 
     Warns:
-        ImageFileWarning: the format cannot hold the image's depth, alpha, CMYK or profile.
+        ImageFileWarning: something that the picture has is left out. The message names it.
 
     >>> write_image("noisy.tif", np.full((4, 4), 200, np.uint8))
     >>> picture = read_image("noisy.tif")
@@ -125,22 +139,30 @@ def write_image(path: str | os.PathLike[str], image: Any, like: Picture | None =
     """
     if like is not None and not isinstance(like, Picture):
         raise TypeError(f"like is a {type(like).__name__}. Pass what read_image returned.")
-    target = Path(path)
-    check_suffix(target)
-    capacity, module, writer = _WRITERS[target.suffix.lower()]
-
-    def report(loss: str) -> None:
-        warnings.warn(f"{target}: {loss}.", ImageFileWarning, stacklevel=4)
-
-    try:
-        picture = fit(_as_picture(image, like), capacity, report)
-    except ImageFileError as error:
-        raise ImageFileError(f"Cannot write {target}: {error}.") from None
-    with atomic_file(target) as file:
-        getattr(_format(module), writer)(file, picture)
+    with naming("write", path):
+        picture = _as_picture(image, like, fill)
+    if isinstance(picture.extras.get("tiff"), Picture):
+        picture = picture.extras["tiff"].drawing(picture.pixels)
+    store(Path(path), [picture.as_scene()])
 
 
-def _as_picture(image: Any, like: Picture | None) -> Picture:
+def store(path: Path, scenes: Sequence[Scene]) -> None:
+    """Write scenes as they are, a block at a time, all or nothing."""
+    check_writable(path, scenes)
+    target, losses = format_to_write(path), list[str]()
+    write = target.function(target.writer or "")
+    with naming("write", path), (atomic_folder if target is ZARR else atomic_file)(path) as file:
+        if "frames" in target.capacity.holds:
+            for scene in scenes:
+                report_losses(scene, target.capacity, losses.append)
+            write(file, scenes, path, losses.append)
+        else:
+            write(file, fit(scenes[0].load(), target.capacity, losses.append), losses.append)
+        for loss in dict.fromkeys(losses):
+            warnings.warn(f"{path}: {loss}.", ImageFileWarning, stacklevel=3)
+
+
+def _as_picture(image: Any, like: Picture | None, fill: bool) -> Picture:
     if isinstance(image, Picture) and like is None:
         return image
     if hasattr(image, "detach"):
@@ -152,8 +174,6 @@ def _as_picture(image: Any, like: Picture | None) -> Picture:
             f"the image has dtype {values.dtype} and shape {values.shape}. "
             "Pass real numbers as (H, W), (C, H, W) or (frames, C, H, W)"
         )
-    if not np.isfinite(values).all():
-        raise ImageFileError("the image holds NaN or infinity. Replace those values first")
     if values.ndim > 2 and values.shape[-1] in (3, 4) and values.shape[-3] > 4 and like is None:
         raise ImageFileError(
             f"the image has shape {values.shape}, which reads as {values.shape[-3]} channels. "
@@ -161,12 +181,11 @@ def _as_picture(image: Any, like: Picture | None) -> Picture:
         )
     values = values[(None,) * (4 - values.ndim)]
     if like is None:
+        check_finite(values)
         return Picture(values)
     if values.shape != like.pixels.shape:
         raise ImageFileError(
             f"the image has shape {values.shape}, but like has {like.pixels.shape}"
         )
-    pixels = quantise(values, like.pixels.dtype, like.peak)
-    if like.nodata is not None:
-        pixels = np.where(like.pixels == like.nodata, like.pixels, pixels)
-    return replace(like, pixels=pixels)
+    pixels = settle(values, like, like.pixels, like.mask, fill)
+    return replace(like, pixels=pixels, mask=None if fill else like.mask)

@@ -3,23 +3,69 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
-from typing import Any
+import re
+from dataclasses import dataclass, field, fields, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dms_torch.io.errors import ImageFileError as ImageFileError
+from dms_torch.io.errors import ImageFileWarning as ImageFileWarning
+from dms_torch.io.layout import Axes, Layout
 
-class ImageFileError(ValueError):
-    """A file is no image, is damaged or too large, or cannot hold what it is asked to."""
+if TYPE_CHECKING:
+    from dms_torch.io.scene import Scene
 
-
-class ImageFileWarning(UserWarning):
-    """The output format cannot hold something that the image has."""
+PLANES = ("pixels", "alpha", "mask")
+"""The fields that have a value at every pixel."""
+FLIPS = {2: (1,), 3: (0, 1), 4: (0,), 6: (0,), 7: (0, 1), 8: (1,)}
+"""Which of rows and columns an EXIF orientation reverses. From 5 up it then swaps the two."""
 
 
 @dataclass(frozen=True, eq=False)
-class Picture:
+class Raster:
+    """The fields of a ``Picture``, which a ``Scene`` has too."""
+
+    pixels: Any
+    alpha: Any = None
+    cmyk: bool = False
+    peak: int | None = None
+    icc_profile: bytes | None = field(default=None, repr=False)
+    dpi: tuple[float, float] | None = None
+    exif: bytes | None = field(default=None, repr=False)
+    premultiplied: bool = False
+    nodata: float | None = None
+    frame_channels: tuple[int, ...] = field(default=(), repr=False)
+    extras: dict[str, Any] = field(default_factory=dict, repr=False)
+    mask: Any = field(default=None, repr=False)
+    axes: Axes = ()
+    spacing: tuple[float | None, float, float] | None = None
+    unit: str | None = None
+    interval: float | None = None
+    channel_names: tuple[str, ...] = ()
+    name: str = ""
+    lookup_table: np.ndarray | None = field(default=None, repr=False)
+    xmp: bytes | None = field(default=None, repr=False)
+    particulars: dict[str, str] = field(default_factory=dict, repr=False)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.pixels, dtype) if copy else np.asarray(self.pixels, dtype)
+
+    def _fields(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
+    def _planes(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in PLANES if getattr(self, name) is not None}
+
+    def drawing(self, pixels: Any) -> Any:
+        """A map of this image, such as its contours, with the same axes, spacing and place."""
+        kept = ("dpi", "axes", "spacing", "unit", "interval", "channel_names", "name")
+        geometry = {name: getattr(self, name) for name in kept}
+        return type(self)(pixels, extras=self.extras.get("drawing", {}), **geometry)
+
+
+@dataclass(frozen=True, eq=False)
+class Picture(Raster):
     """The pixels of a file, and what it takes to write them back so that they look the same.
 
     Attributes:
@@ -34,22 +80,27 @@ class Picture:
         nodata: the value that marks pixels without a measurement, as in a GeoTIFF.
         frame_channels: in a microscope's stack, the channel that each frame shows.
         extras: what only the source's own format can hold, under that format's name.
+        mask: ``(frames, 1, H, W)``, false where a mask page says that there is no measurement.
+        axes: how the frames unfold, slowest axis first, such as ``(("T", 7), ("Z", 5))``. ``C`` is
+            the channel, and ``Q`` an axis that the file does not name.
+        spacing: the distance between samples along ``(Z, Y, X)``. The first may be ``None``.
+        unit: that of the spacing, such as ``"µm"``.
+        interval: the seconds between time points.
+        channel_names: one for each position along ``C``.
+        name: the scene's, in a file that names its scenes.
+        lookup_table: ``(3, n)`` in 16 bits, the colour in which each value is shown.
+        xmp: the XMP packet.
+        particulars: what else the source held, in words, each with the format that can keep it.
     """
 
     pixels: np.ndarray
     alpha: np.ndarray | None = None
-    cmyk: bool = False
-    peak: int | None = None
-    icc_profile: bytes | None = field(default=None, repr=False)
-    dpi: tuple[float, float] | None = None
-    exif: bytes | None = field(default=None, repr=False)
-    premultiplied: bool = False
-    nodata: float | None = None
-    frame_channels: tuple[int, ...] = field(default=(), repr=False)
-    extras: dict[str, Any] = field(default_factory=dict, repr=False)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.array(self.pixels, dtype=dtype, copy=copy)
+    @property
+    def measured(self) -> np.ndarray | None:
+        """Like ``pixels``: false at no-data, at NaN and under the mask. ``None`` if all is true."""
+        found = find_measured(self.pixels, self.nodata, self.mask)
+        return None if found.all() else found
 
     def interleaved(self) -> np.ndarray:
         """``(frames, H, W, samples)`` with alpha last, as files store them."""
@@ -59,19 +110,48 @@ class Picture:
 
     def upright(self, orientation: int) -> Picture:
         """Apply an EXIF or TIFF orientation, from 1 to 8."""
-        flips = {2: (3,), 3: (2, 3), 4: (2,), 6: (2,), 7: (2, 3), 8: (3,)}.get(orientation, ())
         transposed = orientation in (5, 6, 7, 8)
 
         def turn(planes: np.ndarray) -> np.ndarray:
-            flipped = np.flip(planes, flips)
+            flipped = np.flip(planes, [2 + axis for axis in FLIPS.get(orientation, ())])
             return np.ascontiguousarray(flipped.swapaxes(2, 3) if transposed else flipped)
 
-        return replace(
-            self,
-            pixels=turn(self.pixels),
-            alpha=None if self.alpha is None else turn(self.alpha),
-            dpi=(self.dpi[1], self.dpi[0]) if self.dpi and transposed else self.dpi,
-        )
+        turned: dict[str, Any] = {name: turn(planes) for name, planes in self._planes().items()}
+        return replace(self, **turned, **upright_fields(self, orientation))
+
+    def as_scene(self) -> Scene:
+        """The same image with the axes ``(T, C, Z, Y, X)``."""
+        from dms_torch.io.scene import Scene
+
+        axes, frames = self.axes, len(self.pixels)
+        if math.prod(size for _, size in axes) != frames:
+            axes = (("Q", frames),) * (frames > 1)
+        folded = {
+            name: Layout.of([*axes, *zip("SYX", planes.shape[1:], strict=True)]).fold(planes)
+            for name, planes in self._planes().items()
+        }
+        return Scene(**self._fields() | folded | {"axes": axes})
+
+
+def upright_fields(image: Raster, orientation: int) -> dict[str, Any]:
+    """What changes beside the pixels when an orientation is applied to them."""
+    changed: dict[str, Any] = {}
+    if image.xmp and orientation != 1:
+        changed["xmp"] = re.sub(rb"(tiff:Orientation(?:=[\"']|>))\d", rb"\g<1>1", image.xmp)
+    if image.dpi and orientation in (5, 6, 7, 8):
+        changed["dpi"] = image.dpi[::-1]
+    if image.spacing and orientation in (5, 6, 7, 8):
+        changed["spacing"] = (image.spacing[0], image.spacing[2], image.spacing[1])
+    return changed
+
+
+def find_measured(pixels: np.ndarray, nodata: float | None, mask: np.ndarray | None) -> np.ndarray:
+    """Each channel of the ``mask`` serves as many consecutive channels of the ``pixels``."""
+    found = pixels == pixels  # not NaN
+    if nodata is not None:
+        with np.errstate(over="ignore"):
+            found &= pixels != nodata
+    return found if mask is None else found & mask.repeat(pixels.shape[1] // mask.shape[1], 1)
 
 
 def from_interleaved(samples: np.ndarray, alphas: int = 0, **details: Any) -> Picture:
@@ -80,15 +160,3 @@ def from_interleaved(samples: np.ndarray, alphas: int = 0, **details: Any) -> Pi
     if alphas:
         return Picture(planes[:, :-alphas], planes[:, -alphas:], **details)
     return Picture(planes, **details)
-
-
-def check_declared_size(shape: Iterable[int], max_pixels: int) -> None:
-    """Refuse a file on the word of its header, before any memory is spent on it."""
-    pixels = math.prod(shape)
-    if pixels > max_pixels:
-        raise ImageFileError(
-            f"it declares {pixels:,} pixels, over the limit of {max_pixels:,}. "
-            "If it is genuine, raise max_pixels (--max-pixels)"
-        )
-    if pixels <= 0:
-        raise ImageFileError("it holds no pixels")

@@ -122,7 +122,8 @@ def test_a_twelve_bit_text_pgm_keeps_its_units(start, newline):
     Path("a.pgm").write_bytes(start + newline.join(lines))
     picture = dms.read_image("a.pgm")
     dms.write_image("b.pgm", picture.pixels * 2.0, like=picture)
-    assert Path("b.pgm").read_bytes() == b"P5\n3 1\n4095\n" + struct.pack(">3H", 0, 34, 4095)
+    header = b"P5\n# caf\xe9\n3 1\n4095\n"
+    assert Path("b.pgm").read_bytes() == header + struct.pack(">3H", 0, 34, 4095)
 
 
 def test_values_are_rounded_and_clipped():

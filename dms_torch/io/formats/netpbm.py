@@ -7,12 +7,13 @@ from typing import BinaryIO
 
 import numpy as np
 
-from dms_torch.io.picture import ImageFileError, Picture, check_declared_size, from_interleaved
+from dms_torch.io.conversion import Report
+from dms_torch.io.errors import ImageFileError, check_declared_size
+from dms_torch.io.picture import Picture, from_interleaved
 
 _GAP = rb"(?:\s|#[^\r\n]*[\r\n])+"
 _HEADER = re.compile(rb"P([2356])" + 3 * (_GAP + rb"(\d{1,18})") + rb"(?:#[^\r\n]*)?\s")
 _BYTE_ORDER_MARK = b"\xef\xbb\xbf"
-MAGIC = re.compile(b"(" + _BYTE_ORDER_MARK + rb")?P[2356][\s#]")
 
 
 def read(file: BinaryIO, max_pixels: int) -> Picture:
@@ -41,7 +42,12 @@ def read(file: BinaryIO, max_pixels: int) -> Picture:
         raise ImageFileError(f"it {fault}: {len(values):,} values where its header says {count:,}")
     if values.max() > peak:
         raise ImageFileError(f"it holds the value {values.max()}, above its maximum of {peak}")
-    return from_interleaved(values.astype(dtype).reshape(1, height, width, -1), peak=peak)
+    samples = values.astype(dtype).reshape(1, height, width, -1)
+    comments = re.findall(rb"#[^\r\n]*", header[0])
+    particulars = {"comments": "PGM/PPM"} if comments else {}
+    return from_interleaved(
+        samples, peak=peak, extras={"netpbm": comments}, particulars=particulars
+    )
 
 
 def _parse_text(body: bytes) -> np.ndarray:
@@ -56,8 +62,9 @@ def _dtype(peak: int) -> np.dtype:
     return np.dtype("u1" if peak < 256 else ">u2")
 
 
-def write(file: BinaryIO, picture: Picture) -> None:
+def write(file: BinaryIO, picture: Picture, report: Report) -> None:
     _, channels, height, width = picture.pixels.shape
     peak = picture.peak or int(np.iinfo(picture.pixels.dtype).max)
-    file.write(f"P{5 if channels == 1 else 6}\n{width} {height}\n{peak}\n".encode())
+    lines = [b"P5" if channels == 1 else b"P6", *picture.extras.get("netpbm", ())]
+    file.write(b"\n".join([*lines, b"%d %d\n%d\n" % (width, height, peak)]))
     file.write(picture.interleaved().astype(_dtype(peak)).tobytes())

@@ -1,50 +1,91 @@
-"""NumPy's ``.npy``, which says nothing about what its axes mean."""
+"""NumPy's ``.npy``, and what is guessed of any array that does not say what its axes mean."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 from numpy.lib import format as npy
 
-from dms_torch.io.picture import ImageFileError, Picture, check_declared_size
+from dms_torch.io.conversion import Report
+from dms_torch.io.errors import ImageFileError
+from dms_torch.io.layout import Layout
+from dms_torch.io.lazy import Stored, stored_raw, write_raw
+from dms_torch.io.scene import Scene
 
 MAX_CHANNELS = 4
 """A first or last axis up to this long is taken for channels, and a longer one for frames."""
 
 
-def read(file: BinaryIO, max_pixels: int) -> Picture:
-    major, _ = npy.read_magic(file)
-    shape, _, dtype = (npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0)(file)
-    if dtype.kind not in "biuf":
-        raise ImageFileError(f"it holds {dtype} values, not real numbers")
-    if not 1 <= len(shape) <= 4:
-        raise ImageFileError(f"it has shape {shape}; an image has from 1 to 4 axes")
-    channels_last = len(shape) > 2 and shape[-1] <= MAX_CHANNELS < shape[-3]
-    planar = (*shape[:-3], shape[-1], *shape[-3:-1]) if channels_last else shape
-    if len(planar) == 3 and planar[0] > MAX_CHANNELS:
-        planar = (planar[0], 1, *planar[1:])
-    frames, channels, height, width = (1,) * (4 - len(planar)) + planar
-    counted = channels if not 0 < channels <= MAX_CHANNELS else 1
-    check_declared_size((frames, counted, height, width), max_pixels)
-
-    file.seek(0)
-    array = npy.read_array(file, allow_pickle=False).astype(dtype.newbyteorder("="), copy=False)
-    array = np.moveaxis(array, -1, -3) if channels_last else array
-    extras = {"npy": (array.shape, channels_last)}
-    return Picture(array.reshape(frames, channels, height, width), extras=extras)
+def guess_layout(shape: tuple[int, ...], volume: bool = False) -> Layout:
+    if not 1 <= len(shape) <= 5:
+        raise ImageFileError(f"it has shape {shape}; an image has from 1 to 5 axes")
+    if len(shape) > 2 + volume and shape[-1] <= MAX_CHANNELS < shape[-3]:
+        letters = "TZYXS" if volume else "QQYXS"
+    elif volume or len(shape) == 5:
+        letters = "TCZYX"
+    else:
+        letters = "QYX" if len(shape) == 3 and shape[0] > MAX_CHANNELS else "QSYX"
+    return Layout(letters[-len(shape) :], shape)
 
 
-def write(file: BinaryIO, picture: Picture) -> None:
-    planes = picture.pixels
-    if picture.alpha is not None:
-        planes = np.concatenate([planes, picture.alpha], axis=1)
-    bare = tuple(size for size in planes.shape[:2] if size > 1) + planes.shape[2:]
-    if 1 < len(planes) <= MAX_CHANNELS:
-        bare = planes.shape  # or these frames would be read back as channels
-    shape, channels_last = picture.extras.get(
-        "npy", (bare, 1 < planes.shape[1] <= MAX_CHANNELS < planes.shape[2])
-    )
-    array = planes.reshape(shape)
-    array = np.moveaxis(array, -3, -1) if channels_last else array
-    npy.write_array(file, np.ascontiguousarray(array), allow_pickle=False)
+def as_volume(scene: Scene) -> Scene:
+    """Guess again, knowing that the array is a volume."""
+    if "guessed" not in scene.extras:
+        return scene
+    pixels, guessed = scene.pixels, scene.extras["guessed"]
+    layout = guess_layout(guessed.shape, volume=True)
+    stored = layout if pixels.layout == guessed else _reversed(layout)
+    pixels = Stored(pixels.path, pixels.source, stored, pixels.dtype, pixels.piece)
+    extras = scene.extras | {"guessed": layout}
+    return replace(scene, pixels=pixels, axes=layout.frame_axes, extras=extras)
+
+
+def _reversed(layout: Layout) -> Layout:
+    """That of the same array in Fortran's order, in which unnamed axes would swap their roles."""
+    letters = layout.letters if "Z" in layout.letters else "Z".join(layout.letters.rsplit("Q", 1))
+    return Layout(letters[::-1], layout.shape[::-1])
+
+
+def read(path: Path) -> list[Scene]:
+    with path.open("rb") as file:
+        major, _ = npy.read_magic(file)
+        header = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
+        shape, fortran, dtype = header(file)
+        layout = guess_layout(shape)
+        pixels = stored_raw(path, file.tell(), _reversed(layout) if fortran else layout, dtype)
+    return [Scene(pixels, axes=layout.frame_axes, extras={"guessed": layout})]
+
+
+def write(file: BinaryIO, scenes: Sequence[Scene], target: Path, report: Report) -> None:
+    (scene,) = scenes
+    if scene.alpha is not None:  # as further channels
+        picture = scene.load()
+        planes = np.concatenate([picture.pixels, picture.alpha], axis=1)  # type: ignore[list-item]
+        scene = replace(picture, pixels=planes, alpha=None, mask=None).as_scene()
+    layout, dtype = scene.extras.get("guessed"), scene.pixels.dtype
+    if layout is not None and layout.folded == scene.pixels.shape:
+        shape = layout.shape
+    elif "tiff" not in scene.extras and Layout.of(scene.axes).letters not in ("", "Q", "Z"):
+        layout = Layout("TCZYX", shape := scene.pixels.shape)
+    else:
+        layout, shape = _as_frames(scene)
+    header = {"descr": npy.dtype_to_descr(dtype), "fortran_order": False, "shape": shape}
+    npy.write_array_header_1_0(file, header)
+    write_raw(file, scene.pixels, layout, dtype)
+
+
+def _as_frames(scene: Scene) -> tuple[Layout, tuple[int, ...]]:
+    """The plainest shape from which ``guess_layout`` finds the same frames and channels again."""
+    frames = math.prod(size for _, size in scene.axes)
+    sizes = dict(zip("QSYX", (frames, scene.samples, *scene.pixels.shape[3:]), strict=True))
+    for letters in ("YX", "QYX", "YXS", "SYX", "QYXS", "QSYX"):
+        shape = tuple(sizes[letter] for letter in letters)
+        whole = math.prod(shape) == math.prod(sizes.values())
+        if whole and guess_layout(shape).letters == letters:
+            break
+    return scene.layout(letters.lstrip("Q")), shape

@@ -1,0 +1,81 @@
+"""What goes wrong with files, and how it is said."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from typing import Any
+
+
+class ImageFileError(ValueError):
+    """A file is no image, is damaged or too large, or cannot hold what it is asked to."""
+
+
+class ImageFileWarning(UserWarning):
+    """The output cannot hold something that the image has."""
+
+
+class MissingExtraError(ImageFileError, ImportError):
+    """An optional library is not installed."""
+
+
+def require(module: str, extra: str) -> Any:
+    """Import a library that comes with one of the package's extras."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        name = module.partition(".")[0]
+        python = " under Python 3.11 or newer" if name in ("zarr", "liffile") else ""
+        raise MissingExtraError(
+            f'{name} is needed for this. Run pip install "dms-torch[{extra}]"{python}'
+        ) from error
+
+
+def damaged(cause: object) -> ImageFileError:
+    return ImageFileError(f"it is truncated or damaged ({cause})")
+
+
+def unsupported(cause: object, mend: str = "Save it as a plain TIFF or PNG") -> ImageFileError:
+    return ImageFileError(f"it is of an unsupported kind ({cause}). {mend}")
+
+
+@contextmanager
+def naming(verb: str, path: str | os.PathLike[str]) -> Iterator[None]:
+    """Put the file's name on the errors that do not have one yet."""
+    try:
+        yield
+    except ImageFileError as error:
+        if str(error).startswith("Cannot "):
+            raise
+        raise type(error)(f"Cannot {verb} {path}: {error}.") from error.__cause__
+
+
+@contextmanager
+def reading(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Each decoder has its own ways to fail. All become an ``ImageFileError``."""
+    with naming("read", path):
+        try:
+            yield
+        except (ImageFileError, MemoryError):
+            raise
+        except Exception as error:
+            signs = ("unsupported", "not supported", "not implemented", "requires the")
+            sound = isinstance(error, NotImplementedError | ImportError)
+            sound |= any(sign in str(error).lower() for sign in signs)
+            cause = str(error).partition("\n")[0] or type(error).__name__
+            raise (unsupported if sound else damaged)(cause) from error
+
+
+def check_declared_size(shape: Iterable[int], max_pixels: int) -> None:
+    """Refuse a file on the word of its header, before any memory is spent on it."""
+    pixels = math.prod(shape)
+    if pixels > max_pixels:
+        raise ImageFileError(
+            f"it declares {pixels:,} pixels, over the limit of {max_pixels:,}. "
+            "If it is genuine, raise max_pixels (--max-pixels)"
+        )
+    if pixels <= 0:
+        raise ImageFileError("it holds no pixels")

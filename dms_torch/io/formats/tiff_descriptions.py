@@ -1,0 +1,75 @@
+"""A new account of a TIFF's pages, for scenes that bring none that is still true."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import tifffile
+
+from dms_torch.io.formats.tiff_stacks import named_axes
+from dms_torch.io.layout import Layout
+from dms_torch.io.scene import UNIT_NAMES, Scene
+
+_OME_TYPES = ("bool", "int8", "int16", "int32", "uint8", "uint16", "uint32", "float32", "float64")
+
+
+def describe(scenes: Sequence[Scene], kind: str) -> tuple[list[Scene], list[bytes | None]]:
+    """A new account, as a description for each scene's first page. It may reorder the frames."""
+    first, samples = scenes[0], [x.samples + x.alphas for x in scenes]
+    shapes = [
+        (*Layout.of(x.axes).shape, *x.pixels.shape[3:], *[n] * (n > 1))
+        for x, n in zip(scenes, samples, strict=True)
+    ]
+    letters = [
+        Layout.of(x.axes).letters + "YX" + "S" * (n > 1)
+        for x, n in zip(scenes, samples, strict=True)
+    ]
+    if kind == "imagej" and len(scenes) == 1 and re.fullmatch("T?Z?C?YXS?", letters[0]):
+        fields = {
+            "unit": first.unit,
+            "spacing": (first.spacing or [None])[0],
+            "finterval": first.interval,
+        }
+        fields["unit"] = "um" if first.unit == "µm" else first.unit
+        known: dict[str, Any] = {key: value for key, value in fields.items() if value}
+        text = tifffile.imagej_description(shapes[0], axes=letters[0], rgb=samples[0] > 1, **known)
+        return [first], [text.encode()]
+    calibrated = any(x.spacing or x.interval or x.channel_names or x.name for x in scenes)
+    if (kind == "ome" or calibrated) and all(x.pixels.dtype.name in _OME_TYPES for x in scenes):
+        return _describe_as_ome(scenes)
+    accounts = [
+        {"shape": shape} | ({"axes": axes} if set(axes) & set("TCZ") else {})
+        for shape, axes in zip(shapes, letters, strict=True)
+    ]
+    return list(scenes), [json.dumps(account).encode() for account in accounts]
+
+
+def _describe_as_ome(scenes: Sequence[Scene]) -> tuple[list[Scene], list[bytes | None]]:
+    # A fixed identifier keeps runs alike, and tells nothing of the machine.
+    xml, ordered = tifffile.OmeXml(UUID="0" * 32, Creator="dms-torch"), []
+    for scene in scenes:
+        (times, _, depth, height, width), samples = scene.pixels.shape, scene.samples + scene.alphas
+        letters = Layout.of(scene.axes).letters
+        if "Q" in letters or len(set(letters)) < len(letters):
+            scene = replace(scene, axes=named_axes("TCZ", (times, scene.groups, depth)))
+        fields: dict[str, Any] = {"Name": scene.name} if scene.name else {}
+        for axis, length in zip("ZYX", scene.spacing or (), strict=False):
+            if length:
+                unit = scene.unit if scene.unit in UNIT_NAMES else "pixel"
+                fields |= {f"PhysicalSize{axis}": length, f"PhysicalSize{axis}Unit": unit}
+        if scene.interval:
+            fields["TimeIncrement"] = scene.interval
+        if len(scene.channel_names) == scene.groups:
+            fields["Channel"] = {"Name": list(scene.channel_names)}
+        axes = Layout.of(
+            [*scene.axes, ("Y", height), ("X", width), *[("S", samples)] * (samples > 1)]
+        )
+        stored = (times * scene.groups * depth, 1, 1, height, width, samples)
+        xml.addimage(scene.pixels.dtype, axes.shape, stored, axes=axes.letters, **fields)
+        ordered.append(scene)
+    text = re.sub(r' UUID="urn:uuid:0+"', "", xml.tostring(declaration=True), count=1)
+    return ordered, [text.encode(), *[None] * (len(scenes) - 1)]
