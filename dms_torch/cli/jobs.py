@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from dms_torch.io.files import SUFFIXES, check_suffix
+from dms_torch.io.files import SUFFIXES
+from dms_torch.io.formats import READ_ONLY_SUFFIXES, WRITERS, format_to_write, is_zarr, suffix_of
 
-_STACK_SUFFIXES = (".tif", ".tiff", ".npy")
+_VOLUME_SUFFIXES = (".zarr", ".nii", ".nii.gz")
+"""Their maps are of the same format, so that the same viewer lays them over the image."""
 
 
 class Job(NamedTuple):
@@ -21,65 +23,115 @@ class Job(NamedTuple):
     extras: tuple[str, ...]
 
     def extra_path(self, name: str, stack: bool) -> Path:
-        """A PNG holds one frame, so a stack's extras are TIFFs."""
-        return self.target.with_name(f"{self.target.stem}.{name}.{'tif' if stack else 'png'}")
+        """A PNG holds one frame, so a stack's extras are TIFFs, if not of its own format."""
+        own = suffix_of(self.target)
+        suffix = ".png" if not stack else own if own in _VOLUME_SUFFIXES else ".tif"
+        stem = self.target.name[: len(self.target.name) - len(own)]
+        return self.target.with_name(f"{stem}.{name}{suffix}")
 
     def outputs(self, stack: bool) -> list[Path]:
         return [self.target, *(self.extra_path(name, stack) for name in self.extras)]
 
     def possible_outputs(self) -> set[Path]:
-        return {*self.outputs(False), *self.outputs(self.target.suffix.lower() in _STACK_SUFFIXES)}
+        known = WRITERS.get(suffix_of(self.target))
+        stack = known is not None and "frames" in known.capacity.holds
+        return {*self.outputs(False), *self.outputs(stack)}
 
     def is_done(self) -> bool:
-        return any(all(path.is_file() for path in self.outputs(stack)) for stack in (False, True))
+        choices = self.outputs(False), self.outputs(True)
+        return any(all(path.is_file() or is_zarr(path) for path in paths) for paths in choices)
 
 
-def plan(inputs: Sequence[Path], output: str, extras: tuple[str, ...]) -> list[Job]:
-    """One job for each input file, and for each image file directly inside an input folder."""
+def plan(
+    inputs: Sequence[Path], output: str, extras: tuple[str, ...], recursive: bool = False
+) -> list[Job]:
+    """One job for each input file, and for each image inside an input folder.
+
+    A Zarr counts as a file. If ``recursive``, subfolders are read too, and mirrored in the output.
+    """
     target = Path(output)
-    one_file = len(inputs) == 1 and not inputs[0].is_dir()
-    if one_file and not (target.is_dir() or output.endswith(("/", os.sep))):
+    one_file = len(inputs) == 1 and not _is_folder(inputs[0])
+    slash = output.endswith(("/", os.sep)) and suffix_of(target) != ".zarr"
+    if one_file and not (_is_folder(target) or slash):
         inputs[0].stat()
-        check_suffix(target)
+        format_to_write(target)
         jobs = [Job(inputs[0], target, extras)]
-    elif target.is_file() or (target.suffix.lower() in SUFFIXES and not target.is_dir()):
+    elif target.is_file() or (suffix_of(target) in SUFFIXES and not _is_folder(target)):
         raise ValueError(f"{target} names a file, but several inputs need a folder for --output.")
     else:
-        sources = {file.absolute(): file for path in inputs for file in _files_of(path)}
-        jobs = [Job(source, target / source.name, extras) for source in sources.values()]
+        found = (pair for path in inputs for pair in _images_of(path, recursive, target))
+        unique = {source.absolute(): (source, name) for source, name in found}
+        jobs = [
+            Job(source, target / _output_name(source, name), extras)
+            for source, name in unique.values()
+        ]
     _check_clashes(jobs)
     return jobs
 
 
-def other_files(inputs: Sequence[Path]) -> list[Path]:
+def other_files(inputs: Sequence[Path], recursive: bool = False) -> list[Path]:
     """The files of the input folders that get no job, because of their extension."""
-    files = (file for path in inputs if path.is_dir() for file in _visible_files(path))
-    return [file for file in files if file.suffix.lower() not in SUFFIXES]
+    files = (x for path in inputs if _is_folder(path) for x in _visible_files(path, recursive))
+    return [file for file in files if not _is_image(file)]
 
 
-def _visible_files(folder: Path) -> list[Path]:
-    return sorted(x for x in folder.iterdir() if not x.name.startswith(".") and not x.is_dir())
+def _is_folder(path: Path) -> bool:
+    return path.is_dir() and not is_zarr(path) and suffix_of(path) != ".zarr"
 
 
-def _files_of(path: Path) -> list[Path]:
-    if not path.is_dir():
-        return [path]
-    files = [x for x in _visible_files(path) if x.suffix.lower() in SUFFIXES]
+def _is_image(path: Path) -> bool:
+    return path.is_dir() or suffix_of(path) in (*SUFFIXES, *READ_ONLY_SUFFIXES)
+
+
+def _visible_files(
+    folder: Path, recursive: bool, skipped: frozenset[object] = frozenset()
+) -> Iterator[Path]:
+    """Links are followed, but not round a loop, and not into a ``skipped`` folder."""
+    skipped |= {_identity(folder)}
+    for path in sorted(x for x in folder.iterdir() if not x.name.startswith(".")):
+        if not _is_folder(path):
+            yield path
+        elif recursive and _identity(path) not in skipped:
+            yield from _visible_files(path, recursive, skipped)
+
+
+def _images_of(path: Path, recursive: bool, target: Path) -> list[tuple[Path, Path]]:
+    """Each with its name under the output, whose own files are no input to a rerun."""
+    if not _is_folder(path):
+        return [(path, Path(path.name or path.resolve().name))]
+    files = list(filter(_is_image, _visible_files(path, recursive, frozenset({_identity(target)}))))
     if not files:
-        raise ValueError(f"{path} holds no file that ends in {', '.join(SUFFIXES)}.")
-    return files
+        deeper = not recursive and any(map(_is_folder, path.iterdir()))
+        raise ValueError(
+            f"{path} holds no file that ends in {', '.join(SUFFIXES + READ_ONLY_SUFFIXES)}."
+            + " To read its subfolders, pass --recursive." * deeper
+        )
+    return [(file, file.relative_to(path)) for file in files]
+
+
+def _output_name(source: Path, name: Path) -> Path:
+    if suffix_of(name) in READ_ONLY_SUFFIXES:
+        return name.with_suffix(".ome.tif")
+    unmarked = source.is_dir() and suffix_of(name) != ".zarr"
+    return name.with_name(f"{name.name}.zarr") if unmarked else name
 
 
 def _check_clashes(jobs: list[Job]) -> None:
     sources = {_identity(job.source): job.source for job in jobs}
+    stores = {_name(job.source): job.source for job in jobs if job.source.is_dir()}
+    holders = {str(x): job.source for job in jobs for x in Path(_name(job.source)).parents}
     claimed: dict[object, Path] = {}
     for job in jobs:
         for path in sorted(job.possible_outputs()):
-            identity = _identity(path)
-            if identity in sources:
+            # A Zarr is a folder, so an output may also lie inside an input, or around one.
+            inside = (stores[x] for x in map(str, Path(_name(path)).parents) if x in stores)
+            if (
+                hit := sources.get(_identity(path))
+                or holders.get(_name(path))
+                or next(inside, None)
+            ):
                 raise ValueError(
-                    f"Writing {path} would overwrite the input {sources[identity]}. "
-                    "Choose another --output."
+                    f"Writing {path} would overwrite the input {hit}. Choose another --output."
                 )
             if claimed.setdefault(_name(path), job.source) != job.source:
                 raise ValueError(
