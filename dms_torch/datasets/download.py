@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import gzip
+import hashlib
 import shutil
 import tarfile
 import tempfile
 import zlib
+from collections.abc import Callable
 from http.client import HTTPException
 from pathlib import Path, PurePosixPath
 from typing import IO
@@ -15,17 +17,27 @@ from urllib.request import urlopen
 from tqdm import tqdm
 
 
-def download_folder(url: str, inside: str, target: Path) -> None:
-    """Make the archive's folder ``inside`` appear as ``target``, or raise and leave nothing."""
+def download_folder(
+    url: str, inside: str, target: Path, check: Callable[[Path, str], None]
+) -> None:
+    """Make the archive's folder ``inside`` appear as ``target``, or raise and leave nothing.
+
+    ``check`` is first shown the unpacked folder and the archive's MD5, and may raise.
+    """
     target.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=target.parent, prefix=".download-") as scratch:
-        unpacked = Path(scratch, target.name)
+        unpacked, archive = Path(scratch, target.name), Path(scratch, "archive.tar.gz")
+        digest = hashlib.md5(usedforsecurity=False)
         try:
-            with urlopen(url, timeout=60) as response:
-                bar = {"total": response.length, "desc": target.name, "disable": None}
-                with tqdm.wrapattr(response, "read", **bar) as stream, gzip.open(stream) as data:
-                    _unpack(data, PurePosixPath(inside), unpacked)
-                    data.read()  # gzip checks its length and checksum only at the very end
+            with urlopen(url, timeout=60) as response, archive.open("wb") as file:
+                size = getattr(response, "length", None)
+                with tqdm.wrapattr(file, "write", size, desc=target.name, disable=None) as counted:
+                    while part := response.read(1 << 20):
+                        digest.update(part)
+                        counted.write(part)
+            with gzip.open(archive) as data:
+                _unpack(data, PurePosixPath(inside), unpacked)
+                data.read()  # gzip checks its length and checksum only at the very end
         except (OSError, EOFError, HTTPException, tarfile.TarError, zlib.error) as error:
             raise OSError(
                 f"The download of {url} failed or was cut short ({error}). Try again, or fetch it "
@@ -33,6 +45,7 @@ def download_folder(url: str, inside: str, target: Path) -> None:
             ) from error
         if not unpacked.is_dir():
             raise OSError(f"{url} holds no folder {inside}.")
+        check(unpacked, digest.hexdigest())
         unpacked.rename(target)
 
 
