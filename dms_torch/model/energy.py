@@ -50,7 +50,8 @@ class Problem(NamedTuple):
             mask = noisy.new_ones(1, 1, *noisy.shape[2:]) if mask is None else mask
             noisy, mask = blur.extend(noisy), blur.extend(mask, "constant")
             beta, lam = (blur.extend(x) if is_map(x) else x for x in (beta, lam))
-        return self._replace(noisy=noisy, beta=beta, lam=lam, fidelity=Fidelity(mask, blur))
+        fidelity = Fidelity(mask, blur)
+        return Problem(noisy, beta, lam, self.penalty, self.shared_edges, self.lattice, fidelity)
 
 
 def is_map(weight: Tensor) -> bool:

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 from torch.nn.functional import pad
 
 
-class Lattice(NamedTuple):
+@dataclass(frozen=True)
+class Lattice:
     """The step along each of the last two or three axes. The finest is 1.
 
     >>> from dms_torch.model.lattice import as_lattice

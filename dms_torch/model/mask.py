@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, avg_pool3d, interpolate
+from torch.nn.functional import interpolate
 
 from dms_torch.checks import is_free_to_read
 from dms_torch.model.lattice import PLANE, Lattice, pad_axes, pad_axis
@@ -67,23 +67,21 @@ def fill(noisy: Tensor, mask: Tensor, lattice: Lattice = PLANE) -> Tensor:
     >>> fill(row, row.isfinite())
     tensor([[[[1., 2., 3.]]]])
     """
-    guess = _local_mean(torch.where(mask, noisy, 0), mask.to(noisy.dtype), lattice)
-    return torch.where(mask, noisy, guess)
+    known, weights = torch.where(mask, noisy, 0), mask.to(noisy.dtype)
+    return known.addcmul(1 - weights, _local_mean(known, weights, lattice))
 
 
 def _local_mean(sums: Tensor, weights: Tensor, lattice: Lattice) -> Tensor:
     """Where no neighbour has any weight, the mean comes from a lattice half as fine."""
-    near = _spread(weights, lattice)
-    reached = near > 0
-    mean = _spread(sums, lattice) / torch.where(reached, near, 1)
-    size = sums.shape[2:]
-    if max(size) == 1 or (is_free_to_read(reached) and reached.all()):
-        return mean
-    pool, mode = (avg_pool2d, "bilinear") if lattice.ndim == 2 else (avg_pool3d, "trilinear")
-    even = [(0, length % 2) for length in size]
-    coarse = _local_mean(pool(pad_axes(sums, even), 2), pool(pad_axes(weights, even), 2), lattice)
-    finer = interpolate(coarse, scale_factor=2.0, mode=mode)
-    return torch.where(reached, mean, finer[(..., *[slice(length) for length in size])])
+    total, weight, size = _spread(sums, lattice), _spread(weights, lattice), sums.shape[2:]
+    unreached = 1 - weight.sign()
+    if max(size) > 1 and not (is_free_to_read(weight) and unreached.max() == 0):
+        coarse = _local_mean(_halved(sums, lattice), _halved(weights, lattice), lattice)
+        mode = "bilinear" if lattice.ndim == 2 else "trilinear"
+        finer = interpolate(coarse, scale_factor=2.0, mode=mode)
+        finer = pad_axes(finer, [(0, -(length % 2)) for length in size])
+        total = total.addcmul(finer, unreached)
+    return total / (weight + unreached)
 
 
 def _spread(values: Tensor, lattice: Lattice) -> Tensor:
@@ -91,4 +89,11 @@ def _spread(values: Tensor, lattice: Lattice) -> Tensor:
         padded, length = pad_axis(values, axis, 1, 1), values.shape[axis]
         sides = padded.narrow(axis, 0, length) + padded.narrow(axis, 2, length)
         values = values.add(sides, alpha=NEIGHBOUR_WEIGHT / step**2)
+    return values
+
+
+def _halved(values: Tensor, lattice: Lattice) -> Tensor:
+    for axis in lattice.axes:
+        pairs = pad_axis(values, axis, 0, values.shape[axis] % 2).unflatten(axis, (-1, 2))
+        values = pairs.select(axis, 0) + pairs.select(axis, 1)
     return values

@@ -26,7 +26,7 @@ from dms_torch.solver.loop import Run, Stopping, run_plain
 
 def solve(problem: Problem, stopping: Stopping, jacobians: bool, backend: str) -> Run:
     """Solve a batch. Gradients hold each image's number of iterations fixed."""
-    inputs = problem[:3]
+    inputs = problem.noisy, problem.beta, problem.lam
     blur = [] if problem.fidelity.blur is None else [problem.fidelity.blur.spectrum]
     if is_transformed(*inputs, *blur) or needs_gradient(*blur, *(inputs if jacobians else ())):
         return run_plain(problem, stopping, jacobians)

@@ -52,7 +52,7 @@ class Run(NamedTuple):
     def cropped(self, problem: Problem) -> Run:
         """Without the margins that a blur adds."""
         parts = [problem.fidelity.crop(x) for x in self.state if x is not None]
-        return Run(State(*parts), *self[1:])
+        return Run(State(*parts), self.energy, self.iterations, self.converged)
 
 
 Advance = Callable[[State, "Tensor | None"], "tuple[State, Tensor | None]"]

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from dms_torch import checks
 from dms_torch.model.blur import as_kernel, check_kernel_fits
 from dms_torch.model.energy import Problem, is_map
+from dms_torch.model.fidelity import Fidelity
 from dms_torch.model.lattice import PLANE, Lattice, as_lattice
 from dms_torch.model.mask import as_mask, check_measured, mask_for
 from dms_torch.model.penalties import EdgePenalty, as_penalty
@@ -96,7 +97,7 @@ class SolverOptions:
         work = noisy.to(checks.work_dtype(noisy))
         beta, lam = _as_field(beta, work, "beta"), _as_field(lam, work, "lam")
         penalty, shared_edges = as_penalty(self.penalty), bool(self.shared_edges)
-        problem = Problem(work, beta, lam, penalty, shared_edges, self.lattice)
+        problem = Problem(work, beta, lam, penalty, shared_edges, self.lattice, Fidelity())
         return problem.seen_through(self.mask_for(noisy, mask), self.blur)
 
     def run(
@@ -230,6 +231,6 @@ class DifferentiatedSLPAM(_Solver):
             raise ValueError(
                 "Jacobians need one beta and one lam for each image. For maps, use DMSLayer."
             )
-        run = self.options.run(noisy, self.beta, self.lam, jacobians=True, mask=mask)
-        image, edges, d_image, d_edges = (x.to(noisy.dtype) for x in run.state if x is not None)
-        return DifferentiatedSolution(image, edges, *run[1:], d_image, d_edges)
+        state, *status = self.options.run(noisy, self.beta, self.lam, jacobians=True, mask=mask)
+        image, edges, d_image, d_edges = (x.to(noisy.dtype) for x in state if x is not None)
+        return DifferentiatedSolution(image, edges, *status, d_image, d_edges)

@@ -34,10 +34,11 @@ def applies(problem: Problem) -> bool:
 def run(problem: Problem, stopping: Stopping, jacobians: bool, backend: str) -> Run:
     """``backends.iterate``, opaque to the compiler, and differentiable but for the Jacobians."""
     mask, blur = problem.fidelity
+    inputs = problem.noisy, problem.beta, problem.lam
     parts = mask, None if blur is None else blur.spectrum, list(problem.lattice.steps)
     settings = int(type(problem.penalty) is QuadraticPenalty), problem.shared_edges, backend
     *state, iterations, converged = _solve(
-        *problem[:3], *parts, *settings, stopping.tol, stopping.max_iter, jacobians
+        *inputs, *parts, *settings, stopping.tol, stopping.max_iter, jacobians
     )
     return Run(State(*state), energy(problem, *state[:2]), iterations, converged)
 

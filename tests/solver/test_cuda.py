@@ -1,10 +1,12 @@
 import importlib.util
+from importlib.metadata import version
 from types import SimpleNamespace
 
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
+from torch.torch_version import TorchVersion
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import dms_torch as dms
@@ -16,7 +18,8 @@ from dms_torch.tuning import risk
 from tests.scenes import add_noise, noisy_scene, photograph, psnr, python
 from tests.solver import triton_checks
 
-needs_triton = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="needs Triton")
+_triton = importlib.util.find_spec("triton") and TorchVersion(version("triton")) >= "3.3"
+needs_triton = pytest.mark.skipif(not _triton, reason="needs Triton 3.3")
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
 
 
@@ -45,13 +48,15 @@ def test_missing_triton_gives_none(monkeypatch):
     assert not backends.triton_agrees.__wrapped__(torch.device("cpu"))
 
 
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="indexes fake tensors through the driver")
 def test_the_torch_path_makes_no_stray_cpu_tensor_and_reads_nothing_back(monkeypatch):
     """Fake tensors refuse both."""
     monkeypatch.setattr(risk, "probe_generator", lambda *_: None)
-    solver = dms.DifferentiatedSLPAM([1, 2], 0.01, tol=0, max_iter=2)
     with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
         noisy = torch.empty(2, 3, 8, 9, device="cuda")
         values = torch.ones(2, device="cuda")
+        options = {"mask": noisy > 0, "tol": 0, "max_iter": 2}
+        solver = dms.DifferentiatedSLPAM(values, values, **options)
         outputs = [*solver(noisy), *dms.stein_risk(noisy, *[values] * 3, tol=0, max_iter=2)]
     assert {x.device.type for x in outputs} == {"cuda"}
 
