@@ -63,6 +63,13 @@ class Denoiser(nn.Module):
         silent = (levels == 0).view(-1, 1, 1, 1)
         return torch.where(silent, x, self._restore(x, levels.masked_fill(levels == 0, 1)))
 
+    @staticmethod
+    def _handle_sigma(*arguments: Any, **options: Any) -> Tensor:
+        """deepinv's wrappers expect this method of its own denoisers."""
+        from deepinv.models import Denoiser as Theirs
+
+        return Theirs._handle_sigma(*arguments, **options)
+
     def _restore(self, x: Tensor, sigma: Tensor | None) -> Tensor:
         if isinstance(self.model, UnrolledDMS | Pretrained):
             return self.model.restore(x, sigma)

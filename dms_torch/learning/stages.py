@@ -68,12 +68,14 @@ class FilterStage(nn.Module):
     ``u⁺ = u − S((1 − e) ⊙ Du) + a(z − u) + m(u − u⁻)``, where ``S`` starts as a step times ``Dᵀ``.
     """
 
-    def __init__(self, channels: int, filters: int, width: int, step_size: float) -> None:
+    def __init__(
+        self, channels: int, filters: int, width: int, step_size: float, conserving: bool = False
+    ) -> None:
         super().__init__()
-        cosines = functional.pixel_unshuffle(_cosine_filters(channels, filters), 2)
+        cosines = cosine_filters(channels, filters)
         self.analysis = nn.Parameter(cosines.clone())
         self.synthesis = nn.Parameter(cosines.clone())
-        self.step_size = step_size
+        self.step_size, self.conserving = step_size, conserving
         self.fidelity = nn.Parameter(torch.tensor(0.1))
         self.momentum = nn.Parameter(torch.tensor(0.0))
         self.gather = nn.Conv2d(filters, width, 1)
@@ -83,25 +85,42 @@ class FilterStage(nn.Module):
 
     def forward(self, noisy: Tensor, state: FilterState, surroundings: Surroundings) -> FilterState:
         image = state.image
-        jumps = self._jumps(image)
+        jumps = analyse(image, self.analysis)
         sizes = jumps.abs()
-        seen = self.gather(functional.hardtanh(sizes, -1.0, LARGEST_JUMP))
-        context = surroundings(seen if state.context is None else state.context + seen)
-        keep = torch.sigmoid(self.thresholds(context) - sizes)
-        smoothing = functional.conv_transpose2d(keep * jumps, self.synthesis, padding=1)
+        context = self.gather(functional.hardtanh(sizes, -1.0, LARGEST_JUMP))
+        context = surroundings(context if state.context is None else context.add_(state.context))
+        keep = self.thresholds(context).sub_(sizes).sigmoid_()
+        smoothing = functional.conv_transpose2d(keep * jumps, self.synthesis_filters(), padding=1)
         pull = self.fidelity * (noisy - image) + self.momentum * (image - state.previous)
         return FilterState(image + pull - self.step_size * smoothing, image, context, keep)
 
-    def _jumps(self, image: Tensor) -> Tensor:
-        """``Du``, in full precision even under autocast: a small difference of large values."""
-        device = image.device.type
-        filters = self.analysis.to(image.dtype)
-        filters = filters.unflatten(1, (-1, 4))
-        filters = (filters - filters.mean((2, 3, 4), keepdim=True)).flatten(1, 2)
-        with torch.autocast(device, enabled=False):
-            jumps = functional.conv2d(repeat_border(image, 1, 1, 1), filters)
-        autocast = torch.is_autocast_enabled(device) and image.dtype != torch.float64
-        return jumps.to(torch.get_autocast_dtype(device) if autocast else self.analysis.dtype)
+    def synthesis_filters(self) -> Tensor:
+        """``S``. If it is ``conserving``, it only moves intensity about, as ``Dᵀ`` does."""
+        return zero_mean(self.synthesis) if self.conserving else self.synthesis
+
+
+def zero_mean(filters: Tensor) -> Tensor:
+    """Folded filters, each made to sum to zero in every channel of the image."""
+    filters = filters.unflatten(1, (-1, 4))
+    return (filters - filters.mean((2, 3, 4), keepdim=True)).flatten(1, 2)
+
+
+def analyse(image: Tensor, filters: Tensor) -> Tensor:
+    """``Du``, in full precision even under autocast: a small difference of large values."""
+    device = image.device.type
+    operands = repeat_border(image, 1, 1, 1), zero_mean(filters.to(image.dtype))
+    with torch.autocast(device, enabled=False):
+        jumps = _convolve_without_tf32(*operands) if image.is_cuda else functional.conv2d(*operands)
+    autocast = torch.is_autocast_enabled(device) and image.dtype != torch.float64
+    return jumps.to(torch.get_autocast_dtype(device) if autocast else filters.dtype)
+
+
+def _convolve_without_tf32(image: Tensor, filters: Tensor) -> Tensor:
+    """``conv2d`` reads that choice from a global flag, which other threads share."""
+    cudnn, ones, zeros = torch.backends.cudnn, [1, 1], [0, 0]
+    deterministic = cudnn.deterministic or torch.are_deterministic_algorithms_enabled()
+    options = cudnn.benchmark, deterministic, cudnn.enabled, False
+    return torch._convolution(image, filters, None, ones, zeros, ones, False, zeros, 1, *options)
 
 
 class Surroundings(nn.Module):
@@ -121,10 +140,10 @@ class Surroundings(nn.Module):
             self.update.weight *= 0.5
 
     def forward(self, context: Tensor) -> Tensor:
-        near = self.near(context).relu()
-        far = self.far(self.down(functional.avg_pool2d(near, 2)).relu()).relu()
-        both = (near + functional.interpolate(self.up(far), scale_factor=2.0)).relu()
-        return context + self.update(both)
+        near = self.near(context).relu_()
+        far = self.far(self.down(functional.avg_pool2d(near, 2)).relu_()).relu_()
+        near = functional.interpolate(self.up(far), scale_factor=2.0).add_(near).relu_()
+        return self.update(near).add_(context)
 
 
 def _cosines(size: int) -> Tensor:
@@ -132,7 +151,7 @@ def _cosines(size: int) -> Tensor:
     return functional.normalize(torch.cos(math.pi * steps[:, None] * (steps + 0.5) / size), dim=1)
 
 
-def _cosine_filters(channels: int, count: int) -> Tensor:
+def cosine_filters(channels: int, count: int) -> Tensor:
     """The lowest frequencies of the DCT, with fewer for chroma, then random filters if need be."""
     space, colour = _cosines(FILTER_SIZE), _cosines(channels)
     frequencies = sorted(
@@ -146,4 +165,4 @@ def _cosine_filters(channels: int, count: int) -> Tensor:
         colour[c, :, None, None] * space[i, :, None] * space[j] for _, c, i, j in frequencies
     ]
     extra = 0.1 * torch.randn(max(0, count - len(filters)), channels, FILTER_SIZE, FILTER_SIZE)
-    return torch.cat([torch.stack(filters[:count]), extra])
+    return functional.pixel_unshuffle(torch.cat([torch.stack(filters[:count]), extra]), 2)

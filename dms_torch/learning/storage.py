@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import json
 import os
+import zlib
 from collections.abc import Mapping
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from dms_torch.io.atomic import atomic_file
@@ -24,8 +26,10 @@ def save_tensors(
     """Write atomically. ``settings`` must be expressible in JSON."""
     from safetensors.torch import save
 
-    header = json.dumps({"format": kind, "version": version, "settings": settings})
     plain = {name: values.detach().cpu().contiguous() for name, values in tensors.items()}
+    header = json.dumps(
+        {"format": kind, "version": version, "settings": settings, "crc32": _checksum(plain)}
+    )
     with atomic_file(path) as file:
         file.write(save(plain, {_KEY: header}))
 
@@ -36,10 +40,12 @@ def load_tensors(
     """Read the tensors and settings of a file of this ``kind``, up to this ``version``."""
     from safetensors import SafetensorError, safe_open
 
+    open(path, "rb").close()  # noqa: PTH123  # safetensors' own errors do not name the cause
     try:
         with safe_open(os.fspath(path), "pt") as file:
             header = json.loads((file.metadata() or {}).get(_KEY, "{}"))
-            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+            # Copied, since Windows cannot replace a file while tensors map it.
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
     except (SafetensorError, json.JSONDecodeError) as error:
         raise ValueError(f"{path} is damaged or is no safetensors file ({error}).") from error
     if header.get("format") != kind:
@@ -49,4 +55,14 @@ def load_tensors(
             f"{path} has format version {header['version']}, but this release reads up to "
             f"{version}. Upgrade dms-torch."
         )
+    if "crc32" in header and header["crc32"] != _checksum(tensors):
+        raise ValueError(f"{path} is damaged: its checksum is wrong. Copy it or make it again.")
     return tensors, header["settings"]
+
+
+def _checksum(tensors: Mapping[str, Tensor]) -> int:
+    total = 0
+    for name in sorted(tensors):
+        if tensors[name].numel():
+            total = zlib.crc32(tensors[name].flatten().view(torch.uint8).numpy().data, total)
+    return total

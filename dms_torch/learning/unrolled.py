@@ -1,4 +1,4 @@
-"""SL-PAM unrolled into a network."""
+"""The networks: SL-PAM unrolled, and two that follow its pattern with learned filters."""
 
 from __future__ import annotations
 
@@ -8,26 +8,24 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from dms_torch import checks
-from dms_torch.learning.boundaries import LEVELS, BoundaryHead
-from dms_torch.learning.padding import mirror_to_multiple
-from dms_torch.learning.stages import DifferenceStage, FilterStage, FilterState, Surroundings
+from dms_torch.learning.architectures import ARCHITECTURES
+from dms_torch.learning.scale import noise_scale
 from dms_torch.learning.storage import load_tensors, save_tensors
 from dms_torch.learning.tiles import in_tiles
-from dms_torch.model.differences import contours_of, differences
+from dms_torch.model.differences import contours_of
 from dms_torch.noise.sigma import estimate_sigma
-from dms_torch.solver.iteration import State
 from dms_torch.solver.modules import Numbers
+from dms_torch.solver.results import exportable
 
 _FORMAT = "UnrolledDMS weights", 1
 _PRETRAINED = {1: "grey", 3: "colour"}
-_ALIGNMENT = 2**LEVELS
-_EDGE_THRESHOLD = 0.5
-"""``λ/2β`` of the closing edge step, in σ² for each channel: a contour is a jump above 2σ."""
+ALIGNMENT = 16
+"""A part of an image gives the same result if it starts at a multiple of this many pixels."""
 
 
+@exportable
 class UnrolledSolution(NamedTuple):
     """What ``UnrolledDMS`` returns.
 
@@ -48,18 +46,23 @@ class UnrolledSolution(NamedTuple):
 
 
 class UnrolledDMS(nn.Module):
-    """A few edge steps and image steps, with a learned operator, thresholds and step sizes.
+    """A few edge steps and image steps with learned weights, in one of four architectures.
 
-    With the learned operator it works on ``z/σ`` with zero-mean filters, so one set of weights
-    serves any noise level, units and offset. It closes with an edge step on plain differences.
+    - ``"differences"`` is SL-PAM itself, with a β, λ and step size for each iteration.
+    - ``"maps"`` is SL-PAM itself, with maps of β and λ for each iteration from a small network.
+    - ``"learned"`` is gated filters in its pattern, with no β, λ, prox or energy.
+    - ``"multiscale"`` adds corrections at coarser scales to those, for real noise.
+
+    The first starts as ``SLPAM(beta, lam, tol=0, max_iter=stages)``. The last two work on ``z/σ``
+    with zero-mean filters, so one set of weights serves any units and offset, and their ``edges``
+    are read off their output. For the last, ``sigma`` is not σ but the image's ``noise_scale``.
 
     Args:
         channels: of the images.
         stages: how many steps of each kind.
-        operator: ``"learned"``, or ``"differences"`` for the paper's ``D``. Before training, that
-            is ``SLPAM(beta, lam, tol=0, max_iter=stages)``, and ``boundaries`` is the larger ``e``.
-        filters, width: the filters in a learned ``D``, and the features that set their thresholds.
-        beta, lam: where each stage starts, with ``operator="differences"``.
+        operator: which architecture.
+        filters, width: the filters in a learned ``D``, and the features that set thresholds.
+        beta, lam: where each stage starts, in the first two.
 
     Attributes:
         tile: larger images are processed in tiles of this side, with the same result.
@@ -70,6 +73,12 @@ class UnrolledDMS(nn.Module):
     """
 
     _version = 1
+    stages: nn.ModuleList
+    surroundings: nn.ModuleList
+    corrections: nn.ModuleList
+    guide: nn.Module
+    head: nn.Module | None
+    tone: nn.Module | None
 
     def __init__(
         self,
@@ -83,7 +92,7 @@ class UnrolledDMS(nn.Module):
         lam: float = 0.0045,
     ) -> None:
         super().__init__()
-        checks.check_choice(operator, "operator", ("learned", "differences"))
+        checks.check_choice(operator, "operator", ARCHITECTURES)
         sizes = {"channels": channels, "stages": stages, "filters": filters, "width": width}
         self.settings: dict[str, Any] = {
             **{name: checks.check_count(size, name) for name, size in sizes.items()},
@@ -92,31 +101,47 @@ class UnrolledDMS(nn.Module):
             "lam": float(checks.as_positive(lam, "lam")),
         }
         self.channels, self.tile = channels, 768
-        self.stages = nn.ModuleList(
-            FilterStage(channels, filters, width, step_size=0.5 / stages)
-            if operator == "learned"
-            else DifferenceStage(self.settings["beta"], self.settings["lam"])
-            for _ in range(stages)
-        )
-        shared = min(stages, 2) if operator == "learned" else 0
-        self.surroundings = nn.ModuleList(Surroundings(width) for _ in range(shared))
-        self.head = BoundaryHead(channels, filters) if operator == "learned" else None
+        for name, part in ARCHITECTURES[operator].parts(**self.settings).items():
+            setattr(self, name, part)
+
+    @property
+    def takes_scale(self) -> bool:
+        """Whether ``sigma`` is the image's ``noise_scale``, and not the level of white noise."""
+        return self.settings["operator"] == "multiscale"
 
     @classmethod
-    def pretrained(cls, channels: int = 1) -> UnrolledDMS:
-        """The grey (1) or colour (3) network that ships in the package."""
+    def pretrained(
+        cls, channels: int = 1, *, noise: str = "white", exact: bool = False
+    ) -> UnrolledDMS:
+        """A network that ships in the package.
+
+        Args:
+            channels: 1 for grey, or 3 for colour.
+            noise: ``"white"`` for the ``"learned"`` one, or ``"real"`` for the ``"multiscale"``.
+            exact: SL-PAM itself, with ``"maps"``. It is for grey images with white noise.
+        """
         checks.check_choice(channels, "channels", _PRETRAINED)
-        return cls.load(
-            Path(__file__).with_name("weights") / f"{_PRETRAINED[channels]}.safetensors"
-        )
+        checks.check_choice(noise, "noise", ("white", "real"))
+        if exact and (channels, noise) != (1, "white"):
+            raise ValueError("The exact network ships only for one channel and white noise.")
+        name = _PRETRAINED[channels] + "-real" * (noise == "real") + "-exact" * exact
+        return cls.load(Path(__file__).with_name("weights") / f"{name}.safetensors")
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> UnrolledDMS:
-        """Read what ``save`` wrote."""
+        """Read what ``save``, ``dms-torch train`` or ``dms-torch adapt`` wrote."""
         weights, settings = load_tensors(path, *_FORMAT)
-        with torch.random.fork_rng(devices=[]):  # the random start is overwritten anyway
-            model = cls(**settings)
-        model.load_state_dict(weights)
+        try:
+            with torch.random.fork_rng(devices=[]):  # the random start is overwritten anyway
+                model = cls(**settings)
+            model.load_state_dict(weights)
+            for values in weights.values():
+                checks.check_finite(values, "A weight")
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise ValueError(
+                f"{path} is damaged: its weights are not finite, or do not fit its settings. "
+                "Copy it again, or train or adapt anew."
+            ) from error
         return model.eval()
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -141,49 +166,41 @@ class UnrolledDMS(nn.Module):
         if checks.is_free_to_read(noisy):
             checks.check_finite(noisy)
         work = noisy.to(checks.work_dtype(noisy))
-        level = noise_level(work, sigma)
-        unroll = self._unroll_differences if self.head is None else self._unroll_filters
-        tile = -(-self.tile // _ALIGNMENT) * _ALIGNMENT
-        outputs = in_tiles(lambda part: unroll(part, level, with_edges), work, tile, self._reach())
+        if sigma is None and self.takes_scale:
+            level = above_zero(noise_scale(work).mean(1), work).reshape(-1, 1, 1, 1)
+        else:
+            level = noise_level(work, sigma)
+        outputs = in_tiles(
+            lambda part: ARCHITECTURES[self.settings["operator"]].run(
+                self, part, level, with_edges
+            ),
+            work,
+            _aligned(self.tile),
+            self.reach(with_edges),
+        )
         return [output.to(noisy.dtype) for output in outputs]
 
-    def _reach(self) -> int:
+    def reach(self, with_edges: bool = True) -> int:
         """How far away an input can matter, in pixels, rounded up to keep tiles aligned."""
-        reach = len(self.stages) + 1 if self.head is None else 14 * len(self.stages) + 80
-        return -(-reach // _ALIGNMENT) * _ALIGNMENT
+        return _aligned(
+            ARCHITECTURES[self.settings["operator"]].reach(len(self.stages), with_edges)
+        )
 
-    def _unroll_differences(self, noisy: Tensor, sigma: Tensor, with_edges: bool) -> list[Tensor]:
-        state = State(noisy, torch.ones_like(differences(noisy[:, :1])))
-        for stage in self.stages:
-            state = stage(noisy, sigma, state)
-        inner = functional.pad(torch.ones_like(noisy[:, :1, 1:, 1:]), (0, 1, 0, 1))
-        return [state.image, state.edges, state.edges.amax(1) * inner]
 
-    def _unroll_filters(self, noisy: Tensor, sigma: Tensor, with_edges: bool) -> list[Tensor]:
-        height, width = noisy.shape[-2:]
-        scaled = (noisy - noisy.detach().mean((2, 3), keepdim=True)) / sigma
-        padded = mirror_to_multiple(scaled, 4)
-        data = functional.pixel_unshuffle(padded, 2).contiguous(memory_format=torch.channels_last)
-        state = FilterState(data, data)
-        for number, stage in enumerate(self.stages):
-            state = stage(data, state, self.surroundings[2 * number // len(self.stages)])
-        restored = functional.pixel_shuffle(state.image, 2)
-        cropped = restored[..., :height, :width]
-        image = noisy + sigma * (cropped - scaled)
-        if not with_edges or self.head is None:
-            return [image]
-        jump_sq = differences(cropped).square().mean(2, keepdim=True)
-        edges = 1 - _EDGE_THRESHOLD / jump_sq.clamp_min(_EDGE_THRESHOLD)
-        logits = self.head(restored, state.keep)[..., :height, :width]
-        return [image, edges, logits.to(image.dtype).sigmoid()]
+def _aligned(pixels: int) -> int:
+    return -(-pixels // ALIGNMENT) * ALIGNMENT
+
+
+def above_zero(level: Tensor, noisy: Tensor) -> Tensor:
+    """Replace a level of 0 by one too small to change the image."""
+    floor = 1e-9 * noisy.detach().abs().amax((1, 2, 3)).to(level.dtype) + 1e-30
+    return torch.where(level > 0, level, floor)
 
 
 def noise_level(noisy: Tensor, sigma: Numbers | None) -> Tensor:
     """σ as ``(B, 1, 1, 1)``. A noise-free image gets one too small to change it."""
     if sigma is None:
-        level = estimate_sigma(noisy).to(checks.work_dtype(noisy))
-        floor = 1e-9 * noisy.detach().abs().amax((1, 2, 3)).to(level.dtype) + 1e-30
-        level = torch.where(level > 0, level, floor)
+        level = above_zero(estimate_sigma(noisy).to(checks.work_dtype(noisy)), noisy)
     else:
         level = checks.per_image(checks.as_positive(sigma, "sigma"), noisy, "sigma")
     return level.to(checks.work_dtype(noisy)).reshape(-1, 1, 1, 1)

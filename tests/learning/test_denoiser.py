@@ -66,6 +66,22 @@ def test_deepinv_unfolded(inpainting, model):
         assert any(part in name for name in moved), part
 
 
+@pytest.mark.parametrize("model", MODELS)
+def test_deepinv_wrappers(model):
+    models, clean = pytest.importorskip("deepinv").models, photograph(48)
+    denoiser, noisy = dms.Denoiser(model), add_noise(clean)
+    counted = torch.poisson(200 * clean) / 200
+    pair = torch.complex(noisy, noisy)
+    results = [
+        (counted, models.AnscombeDenoiser(denoiser)(counted, sigma=0.0, gain=1 / 200)),
+        (noisy, models.EquivariantDenoiser(denoiser)(noisy, 0.05)),
+        (noisy, models.ComplexDenoiserWrapper(denoiser)(pair, 0.05).imag),
+        (noisy, models.wrapper.MinusOneOneDenoiserWrapper(denoiser)(noisy, 0.05)),
+    ]
+    for before, after in results:
+        assert psnr(after, clean) > psnr(before, clean) + 2
+
+
 def test_grey_saved_as_colour_goes_to_the_grey_network_even_in_a_mixed_batch():
     denoiser, noisy = dms.Denoiser(), noisy_scene(2, 3).float()
     noisy[0] = noisy[0, 0].clone()

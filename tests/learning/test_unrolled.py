@@ -1,9 +1,11 @@
 import pytest
 import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
 import dms_torch as dms
 from dms_torch.learning.losses import supervised_loss, sure_loss
+from dms_torch.learning.stages import analyse
 from dms_torch.learning.storage import save_tensors
 from tests.scenes import add_noise, noisy_scene, photograph, psnr
 
@@ -28,7 +30,7 @@ def test_with_fixed_differences_it_starts_as_slpam():
     assert_close(network(noisy, 0.08)[:2], expected[:2])
 
 
-@pytest.mark.parametrize("operator", ["differences", "learned"])
+@pytest.mark.parametrize("operator", ["differences", "maps", "learned"])
 def test_every_weight_gets_a_gradient(operator):
     network = dms.UnrolledDMS(1, 3, operator=operator)
     with torch.enable_grad():
@@ -109,6 +111,20 @@ def test_the_wrong_channels_are_refused(grey):
         grey(noisy_scene(1, 3))
     with pytest.raises(ValueError, match="channels is 2"):
         dms.UnrolledDMS.pretrained(2)
+
+
+def test_differences_on_cuda_do_not_use_tf32(monkeypatch):
+    convolve, allowed = torch._convolution, []
+
+    def watched(*arguments):
+        allowed.append(arguments[-1])
+        return convolve(*arguments)
+
+    monkeypatch.setattr(torch, "_convolution", watched)
+    with FakeTensorMode():
+        operands = (torch.empty(shape, device="cuda") for shape in ((1, 4, 8, 9), (5, 4, 3, 3)))
+        assert analyse(*operands).shape == (1, 5, 8, 9)
+    assert allowed == [False]
 
 
 def test_the_sure_loss_estimates_the_supervised_one(grey):

@@ -5,8 +5,8 @@ import torch
 from torch.testing import assert_close
 
 import dms_torch as dms
+from dms_torch.learning.training import augment, checkpoint, data
 from experiments import train
-from experiments.training import augment, checkpoint, data
 from tests.datasets.miniature import write_miniature_bsd
 from tests.scenes import add_noise, photograph, psnr, torchrun
 
@@ -66,7 +66,19 @@ def test_held_aside_images_are_not_trained_on():
     assert not any(torch.equal(image, held_aside[0]) for image in images)
 
 
-@pytest.mark.parametrize("kind", [augment.Shrunk, augment.Magnified, augment.Inked, augment.Woven])
+@pytest.mark.parametrize("channels", [1, 3])
+def test_real_noise_grows_a_white_network_and_trains_all_but_its_read_out(channels):
+    Path("data/microscopy").mkdir()
+    dms.write_image("data/microscopy/cells.tif", photograph(32).repeat(2, 1, 1, 1))
+    dms.UnrolledDMS(channels, 3, filters=4, width=4).save("white")
+    after = trained("run", "--steps 3 --loss real --init white").state_dict()
+    before = dms.UnrolledDMS.load("white").state_dict()
+    kept = {k.split(".")[0] for k in before if after[k].equal(before[k])}
+    assert "head" in kept and "surroundings" not in kept
+    assert after["corrections.1.scales.2.synthesis"].any()
+
+
+@pytest.mark.parametrize("kind", [*augment.Crop.__subclasses__(), augment.Printed])
 def test_every_augmentation_gives_a_crop(kind):
     for _ in range(10):
         crop = kind(20)(torch.rand(3, 30, 25))
@@ -75,7 +87,13 @@ def test_every_augmentation_gives_a_crop(kind):
 
 
 @pytest.mark.parametrize(
-    ("options", "cause"), [("--crop 64", "--crop 40"), ("--data no", "0 image")]
+    ("options", "cause"),
+    [
+        ("--crop 64", "--crop 40"),
+        ("--data no", "0 image"),
+        ("--device gpu", "--device cpu"),
+        ("--loss real --operator differences", "goes with"),
+    ],
 )
 def test_bad_data_gets_a_message(options, cause):
     with pytest.raises(SystemExit, match=cause):

@@ -12,9 +12,9 @@ from torch.nn.functional import max_pool2d
 from torchvision.datasets import VisionDataset
 from torchvision.transforms.v2.functional import rgb_to_grayscale
 
-import dms_torch as dms
+from dms_torch.datasets.bsd import BSD
 from dms_torch.io.conversion import white_of
-from dms_torch.io.files import SUFFIXES
+from dms_torch.io.files import SUFFIXES, read_image
 
 HELD_ASIDE = 20
 """Every twentieth image is for validation."""
@@ -36,10 +36,15 @@ class Images(VisionDataset):
         return self.transform(self.images[index]) if self.transform else self.images[index]
 
 
-def load(root: Path, channels: int, boundaries: bool = False) -> tuple[list[Tensor], list[Tensor]]:
-    """BSDS500's ``train`` if ``root`` holds it, or else its images: (to train on, held aside)."""
-    if boundaries or (root / "BSDS500").is_dir() or (root / "BSR").is_dir():
-        dataset = dms.BSD(root, "train", grey=channels == 1)
+def load(
+    root: Path, channels: int | None, boundaries: bool = False
+) -> tuple[list[Tensor], list[Tensor]]:
+    """BSDS500's ``train`` if ``root`` holds it, or else its images: (to train on, held aside).
+
+    With no ``channels``, colour stays colour and anything else is split into planes.
+    """
+    if boundaries or holds_bsd(root):
+        dataset = BSD(root, "train", grey=channels == 1)
         images = [_with_agreement(*dataset[i], boundaries) for i in range(len(dataset))]
     else:
         files = sorted(x for x in root.rglob("[!.]*") if x.suffix.lower() in SUFFIXES)
@@ -51,6 +56,10 @@ def load(root: Path, channels: int, boundaries: bool = False) -> tuple[list[Tens
     return [x for i, x in enumerate(images) if i % HELD_ASIDE], images[::HELD_ASIDE]
 
 
+def holds_bsd(root: Path) -> bool:
+    return (root / "BSDS500").is_dir() or (root / "BSR").is_dir()
+
+
 def _with_agreement(image: Tensor, drawings: Tensor, boundaries: bool) -> Tensor:
     image = image.as_subclass(Tensor)
     if not boundaries:
@@ -59,9 +68,10 @@ def _with_agreement(image: Tensor, drawings: Tensor, boundaries: bool) -> Tensor
     return torch.cat([image, nearby.mean(0, keepdim=True)])
 
 
-def _frames(file: Path, channels: int) -> list[Tensor]:
-    picture = dms.read_image(file)
+def _frames(file: Path, channels: int | None) -> list[Tensor]:
+    picture = read_image(file)
     frames = torch.from_numpy((picture.pixels / white_of(picture)).astype(np.float32))
+    channels = channels or (3 if frames.shape[1] == 3 else 1)
     if channels == 1:
         frames = rgb_to_grayscale(frames) if frames.shape[1] == 3 else frames.flatten(0, 1)[:, None]
     if frames.shape[1] != channels:

@@ -4,13 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
+from pathlib import Path
 
 import torch
 from torch import Tensor, nn
 
-import dms_torch as dms
 from dms_torch.learning.losses import boundary_loss, supervised_loss, sure_loss
-from experiments.training.augment import Crop, wide_augmentation
+from dms_torch.learning.scale import noise_scale
+from dms_torch.learning.training import data
+from dms_torch.learning.training.augment import Crop, wide_augmentation
+from dms_torch.learning.training.scenes import Recorded
+from dms_torch.learning.unrolled import UnrolledDMS
+from dms_torch.noise.sigma import estimate_sigma
+from dms_torch.noise.simulator import simulate_noise
 
 VALIDATION_SIGMA = 25 / 255
 
@@ -20,14 +26,18 @@ class Objective(nn.Module):
 
     measure = ""
 
-    def __init__(self, model: dms.UnrolledDMS) -> None:
+    def __init__(self, model: UnrolledDMS) -> None:
         super().__init__()
         self.model = model.requires_grad_(False)
         for weights in self.trained():
             weights.requires_grad_(True)
 
     def trained(self) -> Iterable[nn.Parameter]:
-        return [*self.model.stages.parameters(), *self.model.surroundings.parameters()]
+        return [x for name, x in self.model.named_parameters() if not name.startswith("head.")]
+
+    def load(self, root: Path) -> tuple[list[Tensor], list[Tensor]]:
+        """The images to train on, and those held aside."""
+        return data.load(root, self.model.channels)
 
     def prepare(self, image: Tensor) -> Tensor:
         """Add any channels that a crop must carry along."""
@@ -64,17 +74,51 @@ class Supervised(Objective):
         return -10 * math.log10(error.square().mean())
 
 
+class RealNoise(Objective):
+    """Clean images, remade as scenes and recorded by simulated instruments."""
+
+    measure = "gain in dB on simulated noise"
+    FLOOR = 0.015
+    """Errors below this share of the noise's variance count for less, or flat crops would rule."""
+
+    def load(self, root: Path) -> tuple[list[Tensor], list[Tensor]]:
+        images, held_aside = data.load(root, channels=None)
+        if data.holds_bsd(root) and (root / "microscopy").is_dir():
+            micrographs, more = data.load(root / "microscopy", channels=1)
+            share = 1 if self.model.channels == 1 else 12  # colour is mostly for cameras
+            return images + micrographs[::share], held_aside + more[::share]
+        return images, held_aside
+
+    def augmentation(self, size: int) -> nn.Module:
+        return Recorded(size, self.model.channels)
+
+    def forward(self, pairs: Tensor) -> Tensor:
+        # A whole image's scale differs from that of any one of its crops.
+        return self._log_error(pairs, jitter=0.4).mean()
+
+    def score(self, image: Tensor) -> float:
+        pairs = torch.stack([self.augmentation(128)(image[0].cpu()) for _ in range(6)])
+        return -10 / math.log(10) * float(self._log_error(pairs.to(image.device), 0).mean())
+
+    def _log_error(self, pairs: Tensor, jitter: float) -> Tensor:
+        noisy, truth = pairs.chunk(2, dim=1)
+        variance = (noisy - truth).square().mean((1, 2, 3)) + 1e-8
+        scale = noise_scale(noisy).mean(1) + 0.02 * variance.sqrt()
+        image = self.model.restore(noisy, scale * (jitter * torch.randn_like(scale)).exp())
+        return ((image - truth).square().mean((1, 2, 3)) / variance + self.FLOOR).log()
+
+
 class Sure(Objective):
     """Noisy images alone. Each carries its σ, given or estimated from all of it, as a channel."""
 
     measure = "SURE/σ²N"
 
-    def __init__(self, model: dms.UnrolledDMS, sigma: float | None) -> None:
+    def __init__(self, model: UnrolledDMS, sigma: float | None) -> None:
         super().__init__(model)
         self.sigma = sigma
 
     def prepare(self, image: Tensor) -> Tensor:
-        sigma = self.sigma or float(dms.estimate_sigma(image[None]))
+        sigma = self.sigma or float(estimate_sigma(image[None]))
         if sigma == 0:
             raise ValueError("A training image shows no noise. Remove it, or pass --sigma.")
         return torch.cat([image, torch.full_like(image[:1], sigma)])
@@ -89,18 +133,23 @@ class Sure(Objective):
 class Boundaries(Objective):
     """The read-out of object boundaries alone, on top of stages that stay as they are."""
 
-    measure = "cross-entropy at σ=25/255"
+    measure = "cross-entropy"
 
     def trained(self) -> Iterable[nn.Parameter]:
         if self.model.head is None:
             raise ValueError("Only the learned operator has a boundary read-out to train.")
         return self.model.head.parameters()
 
+    def load(self, root: Path) -> tuple[list[Tensor], list[Tensor]]:
+        return data.load(root, self.model.channels, boundaries=True)
+
     def forward(self, crops: Tensor, sigma: Tensor | None = None) -> Tensor:
+        clean, agreement = crops[:, :-1], crops[:, -1:]
+        if self.model.takes_scale:
+            return boundary_loss(self.model(simulate_noise(clean).noisy).boundaries, agreement)
         if sigma is None:
             sigma = crops.new_empty(len(crops)).uniform_(5, 50) / 255
-        out = self.model(_add_noise(crops[:, :-1], sigma), sigma)
-        return boundary_loss(out.boundaries, crops[:, -1:])
+        return boundary_loss(self.model(_add_noise(clean, sigma), sigma).boundaries, agreement)
 
     def score(self, image: Tensor) -> float:
         return float(self(image, image.new_tensor([VALIDATION_SIGMA])))
