@@ -79,7 +79,9 @@ def fit_each(
     searches = _search(pairs, scales, options)
     rows = [(*search.best[:2], scale) for search, scale in zip(searches, scales, strict=True)]
     tuning = samples[0].new_tensor(rows, dtype=dtype)
-    return TunedSolver(noises, tuning, options.shared_edges, options.channel_axis), searches
+    counts = [0 if options.preset == "paper" else search.iterations for search in searches]
+    plan = TunedSolver(noises, tuning, counts, options.shared_edges, options.channel_axis)
+    return plan, searches
 
 
 def _given_levels(sigma: Numbers, samples: Sequence[Tensor]) -> list[Any]:
@@ -117,8 +119,8 @@ def _search(
         targets[index] = Target(data, noise.sigma / scale)
     # The search sees a large image in crops of the paper's size.
     solver = SolverOptions(options.shared_edges, min(TOL, tolerance(pairs[0][0][0].numel())))
-    settings = Settings(None, None, options.seed, solver)
-    searches = [Search(Evaluation(0.0, 0.0, 0.0), [], 0)] * len(pairs)
+    settings = Settings(None, None, options.seed, solver, counted=True)
+    searches = [Search(Evaluation(0.0, 0.0, 0.0), [], 0, 0)] * len(pairs)
     found = run_searches(list(targets.values()), options.preset, settings)
     for index, search in zip(targets, found, strict=True):
         unit, copies = scales[index] ** 2, pairs[index][1].copies

@@ -14,7 +14,7 @@ from dms_torch.model.differences import differences
 from dms_torch.noise.model import NoiseModel
 from dms_torch.pipeline.plan import Plan
 from dms_torch.pipeline.scaling import normalise, restore_units, span
-from dms_torch.solver.modules import TOL, SolverOptions
+from dms_torch.solver.modules import MAX_ITER, TOL, SolverOptions
 from dms_torch.solver.results import Solution
 
 NOISE_FREE_JUMP = 0.05
@@ -32,6 +32,8 @@ class TunedSolver(Plan):
     Attributes:
         beta, lam: in the input's units. Both are 0 for a noise-free image, which is left as it is.
         scale: the intensity that the iteration sees as 1.
+        iterations: how many SURE scored, and so how many run. With 0, as for ``preset="paper"``,
+            the solver stops by its energy.
     """
 
     model = "dms"
@@ -43,20 +45,24 @@ class TunedSolver(Plan):
         self,
         noises: Sequence[NoiseModel],
         tuning: Tensor,
+        iterations: Sequence[int],
         shared_edges: bool,
         channel_axis: int | None,
     ) -> None:
         beta, lam, scale = tuning.unbind(1)
         super().__init__(noises, channel_axis, beta=beta, lam=lam, scale=scale)
-        self.shared_edges = shared_edges
+        self.iterations, self.shared_edges = tuple(iterations), shared_edges
 
     def _solve(self, batch: Tensor, index: int) -> Solution:
         beta, lam, scale = self.beta[index], self.lam[index], float(self.scale[index])
         if beta == 0:
             return self._leave(batch)
         data = normalise(batch, scale)
-        options = SolverOptions(self.shared_edges, tolerance(batch[0].numel()))
-        solved, edges, energy, *status = options.solution(data, beta, lam / scale**2)
+        count = self.iterations[index]
+        stopping = (0.0, count) if count else (tolerance(batch[0].numel()), MAX_ITER)
+        options = SolverOptions(self.shared_edges, *stopping)
+        solved, edges, energy, iterations, _ = options.solution(data, beta, lam / scale**2)
+        status = iterations, iterations < MAX_ITER
         image = restore_units(batch, scale, data, solved)
         return Solution(image, edges.to(batch.dtype), energy * scale**2, *status)
 
@@ -71,12 +77,20 @@ class TunedSolver(Plan):
 
     @classmethod
     def _blank(cls, count: int, **options: Any) -> Plan:
-        return cls([], torch.zeros(count, 3, dtype=torch.float64), **options)
+        return cls([], torch.zeros(count, 3, dtype=torch.float64), [], **options)
+
+    def _fitted(self) -> dict[str, Any]:
+        return {**super()._fitted(), "iterations": self.iterations}
+
+    def _set_fitted(self, fitted: dict[str, Any]) -> None:
+        super()._set_fitted(fitted)
+        self.iterations = tuple(fitted["iterations"])
 
     def _migrate(self, state: dict[str, Tensor], prefix: str) -> dict[str, Any]:
         # σ was not stored. Only describing the plan needs it, and λ is about 2σ².
         levels = (math.sqrt(lam / 2) for lam in state[prefix + "lam"].tolist())
-        return {"noises": [NoiseModel(sigma).to_dict() for sigma in levels]}
+        noises = [NoiseModel(sigma).to_dict() for sigma in levels]
+        return {"noises": noises, "iterations": [0] * len(noises)}
 
 
 def noise_free_edges(batch: Tensor, shared_edges: bool) -> Tensor:

@@ -15,7 +15,7 @@ from functools import partial
 import torch
 
 from dms_torch.noise.support import noisy_part
-from dms_torch.solver.iteration import settling_time
+from dms_torch.solver.iteration import ETA, settling_time
 from dms_torch.tuning.descent import Patterns, Point, pattern_search, quasi_newton
 from dms_torch.tuning.objective import Estimator, Evaluation, Objective, Search, Settings, Target
 from dms_torch.tuning.sample import Sampling, draw_sample
@@ -54,7 +54,8 @@ def default_search(target: Target, settings: Settings, estimator: Estimator) -> 
         return _Surface(Objective(estimator, sample, size, iterations), lam_unit, noise)
 
     # A fixed count of iterations spares the energy, and runs in cache.
-    coarse = surface(COARSE, partial(settling_time, cap=options.max_iter) if options.tol else None)
+    count = partial(iteration_count if settings.counted else settling_time, cap=options.max_iter)
+    coarse = surface(COARSE, count if options.tol else None)
     coarse.descend(settings.steps or 3, COARSE_HIGHEST)
     if coarse.objective.best.sure > IDLE_RISK * noise:
         for point in STEEP_STARTS:
@@ -62,12 +63,20 @@ def default_search(target: Target, settings: Settings, estimator: Estimator) -> 
     coarse.walk(COARSE_MOVES, COARSE_HIGHEST)
     best, history = coarse.objective.best, coarse.objective.history
     if best.beta >= 2 ** COARSE_HIGHEST[0] or (best.beta > 2.5 and best.sure < SMALL_RISK * noise):
-        # Faint edges wear away as the iterations go on, so here the solver's own rule stops them.
-        fine = surface(FINE, iterations=None)
+        # Faint edges wear away as the iterations go on, so here they must be the solver's own.
+        fine = surface(FINE, count if settings.counted else None)
         fine.scan(round(math.log2(best.beta)))
         fine.walk(FINE_MOVES, HIGHEST)
-        best, history = fine.objective.best, history + fine.objective.history
-    return Search(best, history, size)
+        return fine.objective.conclude(options, history)
+    return coarse.objective.conclude(options)
+
+
+def iteration_count(beta: float, lam: float, cap: int) -> int:
+    """How long a plan iterates: until the edges have closed, and then while smoothing spreads.
+
+    Going on to full convergence would cost five times as much, and wear faint contours away.
+    """
+    return min(cap, math.ceil(4 + 1.5 * beta * ETA / lam + 2 * beta))
 
 
 def _on_lattice(x: float, y: float) -> Point:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from dms_torch.solver import backends
 from dms_torch.solver.loop import Stopping
 from dms_torch.solver.modules import SolverOptions
 from dms_torch.tuning.risk import Trials, estimate
@@ -35,12 +36,17 @@ class Evaluation(NamedTuple):
 
 
 class Settings(NamedTuple):
-    """What ``SugarOptimizer`` was asked for. ``None`` leaves the choice to the search."""
+    """What ``SugarOptimizer`` was asked for. ``None`` leaves the choice to the search.
+
+    With ``counted``, the search scores solves of ``iteration_count`` steps, which a plan repeats.
+    Otherwise it is for a solver that stops by its energy.
+    """
 
     probes: int | None
     steps: int | None
     seed: int
     options: SolverOptions
+    counted: bool = False
 
 
 class Target(NamedTuple):
@@ -51,11 +57,13 @@ class Target(NamedTuple):
 
 
 class Search(NamedTuple):
-    """The chosen point, every evaluation, and the number of pixel values that SURE sums over."""
+    """The chosen point, every evaluation, the number of pixel values that SURE sums over, and the
+    iterations of the solve that it scored there."""
 
     best: Evaluation
     history: list[Evaluation]
     size: int
+    iterations: int
 
     def rescaled(self, lam_unit: float, risk_unit: float) -> Search:
         """The same search with λ and the risk multiplied by these."""
@@ -87,7 +95,7 @@ class Objective:
         iterations: Callable[[float, float], int] | None = None,
     ) -> None:
         self.estimator, self.trials, self.iterations = estimator, sample.trials, iterations
-        self.scale = size / sample.size
+        self.size, self.scale = size, size / sample.size
         self.history: list[Evaluation] = []
 
     def __call__(self, beta: float, lam: float, sugar: bool = True) -> Evaluation:
@@ -104,6 +112,18 @@ class Objective:
     def best(self) -> Evaluation:
         """The lowest SURE so far. A line search need not end on it."""
         return min(self.history, key=lambda x: x.sure if math.isfinite(x.sure) else math.inf)
+
+    def conclude(self, options: SolverOptions, earlier: Sequence[Evaluation] = ()) -> Search:
+        """End the search on the best point."""
+        best = self.best
+        if self.iterations:
+            count = self.iterations(best.beta, best.lam)
+        else:
+            parts = self.trials.inputs[:, 0]
+            problem = options.problem(parts, *parts.new_tensor(best[:2]))
+            stopping = Stopping(options.tol, options.max_iter)
+            count = int(backends.run(problem, stopping, False, options.backend).iterations.median())
+        return Search(best, [*earlier, *self.history], self.size, count)
 
 
 def answer_all(queries: list[Query], options: SolverOptions) -> list[list[float]]:

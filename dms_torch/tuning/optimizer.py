@@ -25,19 +25,24 @@ IMAGES_AT_ONCE = 32
 DIMMEST_SIGMA = 0.003
 
 
-class Tuning(NamedTuple):
+class _TuningFields(NamedTuple):
+    beta: Tensor
+    lam: Tensor
+    risk: Tensor
+    history: list[list[Evaluation]]
+
+
+class Tuning(_TuningFields):
     """The best point found for each image.
 
     Attributes:
         beta, lam: ``(B,)``.
         risk: SURE there, ``(B,)``: an estimate of ``‖û − ū‖²`` over the pixels that have noise.
         history: for each image, a list of its evaluations ``(beta, lam, sure, sugar)``, in order.
+        iterations: of the solve that SURE scored, for each image. Unpacking leaves it out.
     """
 
-    beta: Tensor
-    lam: Tensor
-    risk: Tensor
-    history: list[list[Evaluation]]
+    iterations: tuple[int, ...] = ()
 
 
 class SugarOptimizer:
@@ -95,7 +100,9 @@ class SugarOptimizer:
         with showing_progress(self.progress):
             searches = run_searches(targets, self.preset, self.settings)
         beta, lam, risk = work.new_tensor([search.best[:3] for search in searches]).unbind(1)
-        return Tuning(beta, lam, risk, [search.history for search in searches])
+        tuning = Tuning(beta, lam, risk, [search.history for search in searches])
+        tuning.iterations = tuple(search.iterations for search in searches)
+        return tuning
 
 
 def run_searches(targets: Sequence[Target], preset: str, settings: Settings) -> list[Search]:

@@ -40,4 +40,4 @@ def paper_search(target: Target, settings: Settings, estimator: Estimator) -> Se
     steps = settings.steps or 20
     limits = {"max_iter": steps, "max_eval": 3 * steps, "tolerance_grad": 1e-8}
     quasi_newton(loss, (0, 0), (floor, (math.inf, math.inf)), **limits)
-    return Search(objective.best, objective.history, size)
+    return objective.conclude(settings.options)
