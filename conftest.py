@@ -10,6 +10,11 @@ import torch
 import dms_torch as dms
 
 
+def pytest_configure(config: pytest.Config) -> None:
+    # Many tests use tiny images, to be quick.
+    config.addinivalue_line("filterwarnings", "ignore:The image has too few pixels")
+
+
 @pytest.fixture(autouse=True)
 def _seeded_in_a_scratch_folder(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> None:
     torch.manual_seed(0)

@@ -11,17 +11,20 @@ __version__ = "0.1.0"
 _HOMES = {
     "checks": ("NoiseWarning",),
     "datasets.bsd": ("BSD",),
-    "datasets.phantoms": ("Phantom", "ellipses", "losange"),
-    "io.files": ("read_image", "write_image"),
+    "datasets.phantoms": ("Phantom", "cells", "ellipses", "losange"),
+    "io.files": ("open_image", "read_image", "write_image"),
     "io.picture": ("ImageFileError", "ImageFileWarning", "Picture"),
+    "io.scene": ("Scene",),
+    "io.streaming": ("write_scenes",),
     "learning.denoiser": ("Denoiser",),
     "learning.layer": ("DMSLayer",),
     "learning.unrolled": ("UnrolledDMS", "UnrolledSolution"),
     "model.penalties": ("EdgePenalty", "L1Penalty", "QuadraticPenalty"),
     "noise.model": ("NoiseModel",),
     "noise.sigma": ("estimate_sigma",),
+    "noise.simulator": ("Camera", "Microscope", "simulate_noise"),
     "pipeline.denoising": ("Denoised", "denoise"),
-    "pipeline.fitting": ("fit",),
+    "pipeline.fitting": ("estimate_noise", "fit"),
     "pipeline.plan": ("Plan",),
     "solver.modules": ("SLPAM", "DifferentiatedSLPAM"),
     "solver.results": ("DifferentiatedSolution", "Solution"),
@@ -36,13 +39,17 @@ if TYPE_CHECKING:
     from dms_torch.checks import NoiseWarning as NoiseWarning
     from dms_torch.datasets.bsd import BSD as BSD
     from dms_torch.datasets.phantoms import Phantom as Phantom
+    from dms_torch.datasets.phantoms import cells as cells
     from dms_torch.datasets.phantoms import ellipses as ellipses
     from dms_torch.datasets.phantoms import losange as losange
+    from dms_torch.io.files import open_image as open_image
     from dms_torch.io.files import read_image as read_image
     from dms_torch.io.files import write_image as write_image
     from dms_torch.io.picture import ImageFileError as ImageFileError
     from dms_torch.io.picture import ImageFileWarning as ImageFileWarning
     from dms_torch.io.picture import Picture as Picture
+    from dms_torch.io.scene import Scene as Scene
+    from dms_torch.io.streaming import write_scenes as write_scenes
     from dms_torch.learning.denoiser import Denoiser as Denoiser
     from dms_torch.learning.layer import DMSLayer as DMSLayer
     from dms_torch.learning.unrolled import UnrolledDMS as UnrolledDMS
@@ -52,8 +59,12 @@ if TYPE_CHECKING:
     from dms_torch.model.penalties import QuadraticPenalty as QuadraticPenalty
     from dms_torch.noise.model import NoiseModel as NoiseModel
     from dms_torch.noise.sigma import estimate_sigma as estimate_sigma
+    from dms_torch.noise.simulator import Camera as Camera
+    from dms_torch.noise.simulator import Microscope as Microscope
+    from dms_torch.noise.simulator import simulate_noise as simulate_noise
     from dms_torch.pipeline.denoising import Denoised as Denoised
     from dms_torch.pipeline.denoising import denoise as denoise
+    from dms_torch.pipeline.fitting import estimate_noise as estimate_noise
     from dms_torch.pipeline.fitting import fit as fit
     from dms_torch.pipeline.plan import Plan as Plan
     from dms_torch.solver.modules import SLPAM as SLPAM

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from dms_torch import __version__
+from dms_torch.cli import training_arguments
 from dms_torch.cli.messages import complain
 
 
@@ -74,6 +75,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--max-pixels", type=_positive, metavar="N",
         help="refuse a file that declares more pixels (default: 500 million)")
     # fmt: on
+    training_arguments.add_commands(commands)
     return parser
 
 

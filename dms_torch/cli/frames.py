@@ -16,7 +16,7 @@ from dms_torch.cli.overlay import to_bytes
 from dms_torch.io.conversion import quantise, white_of
 from dms_torch.io.files import MAX_PIXELS, read_image
 from dms_torch.io.picture import Picture
-from dms_torch.pipeline.arrays import as_batch
+from dms_torch.pipeline.arrays import as_floats
 from dms_torch.pipeline.denoising import Denoised, denoise
 from dms_torch.progress import progress_bar
 from dms_torch.solver.modules import MAX_ITER
@@ -66,7 +66,7 @@ class FrameDenoiser:
             yield Frame(restored, maps, record)
 
     def _tensor(self, pixels: np.ndarray) -> torch.Tensor:
-        return as_batch(pixels, channel_axis=0)[0][0].to(self.device)
+        return as_floats(pixels).to(self.device)
 
     def _tune(self, pixels: np.ndarray, picture: Picture) -> Denoised:
         sigma = self.args.sigma

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from dms_torch.checks import check_count
-from dms_torch.model.differences import contours_of, differences
 
 
 class Phantom(NamedTuple):
@@ -50,6 +50,59 @@ def losange(size: int | tuple[int, int] = 128) -> Phantom:
     return _paint(0.25 - 0.15 * x, (y.abs() / 0.8 + x.abs() / 0.62 < 1, 0.75 + 0.25 * y))
 
 
+def voronoi_labels(shape: Sequence[int], count: int, seed: int = 0) -> Tensor:
+    """The number, from 0, of the cell of ``cells`` that each pixel lies in."""
+    return _cells(shape, count, seed)[1]
+
+
+def cells(shape: Sequence[int] = (128, 128), count: int = 12, seed: int = 0) -> Phantom:
+    """Shaded Voronoi cells, in an image or a volume. Neighbours differ clearly in brightness.
+
+    >>> cells((8, 32, 32), count=5).image.shape
+    torch.Size([1, 8, 32, 32])
+    """
+    image, labels = _cells(shape, count, seed)
+    return Phantom(image[None], _outlines(labels)[None])
+
+
+def _cells(shape: Sequence[int], count: int, seed: int) -> tuple[Tensor, Tensor]:
+    generator = torch.Generator().manual_seed(check_count(seed, "seed", minimum=0))
+    axes = [torch.arange(check_count(side, "shape")) + 0.5 for side in shape]
+    points = torch.stack(torch.meshgrid(*axes, indexing="ij"), dim=-1)
+    # Each centre is the farthest of a few candidates from the others, so that no cell is tiny.
+    candidates = torch.rand(check_count(count, "count"), 8, len(shape), generator=generator)
+    candidates *= torch.tensor(shape)
+    centres = candidates[0, :1]
+    for choices in candidates[1:]:
+        centres = torch.cat(
+            [centres, choices[None, torch.cdist(choices, centres).amin(1).argmax()]]
+        )
+    labels = torch.cat(
+        [torch.cdist(x, centres).argmin(1) for x in points.flatten(0, -2).split(2**18)]
+    )
+    labels = labels.view(*shape)
+
+    touching = torch.zeros(count, count, dtype=torch.bool)
+    for axis, side in enumerate(shape):
+        touching[labels.narrow(axis, 0, side - 1), labels.narrow(axis, 1, side - 1)] = True
+    touching = (touching | touching.T).fill_diagonal_(False)
+    shades, levels = torch.linspace(0.08, 0.92, 2 * len(shape) + 1), torch.full((count,), torch.inf)
+    for cell in touching.sum(1).argsort(descending=True, stable=True):
+        gaps = (
+            torch.where(touching[cell], (shades[:, None] - levels).abs(), 1).amin(1).clamp_max(0.3)
+        )
+        levels[cell] = shades[(gaps + 0.01 * torch.rand(len(shades), generator=generator)).argmax()]
+    slopes = 0.12 * (2 * torch.rand(count, len(shape), generator=generator) - 1) / max(shape)
+    shading = ((points - centres[labels]) * slopes[labels]).sum(-1)
+    return (levels[labels] + shading).clamp(0, 1), labels
+
+
+def _outlines(labels: Tensor) -> Tensor:
+    """The pixels whose next neighbour along any axis has another label."""
+    changes = (labels.diff(dim=k, append=labels.narrow(k, -1, 1)) != 0 for k in range(labels.ndim))
+    return torch.stack(list(changes)).any(0)
+
+
 def _coordinates(size: int | tuple[int, int]) -> tuple[Tensor, Tensor]:
     """The pixels' centres, from -1 to 1 down and across."""
     sides = size if isinstance(size, tuple | list) else (size, size)
@@ -61,4 +114,4 @@ def _paint(background: Tensor, *regions: tuple[Tensor, Tensor]) -> Phantom:
     image, labels = background, torch.zeros_like(regions[0][0], dtype=background.dtype)
     for label, (inside, shade) in enumerate(regions, start=1):
         image, labels = torch.where(inside, shade, image), torch.where(inside, label, labels)
-    return Phantom(image[None], contours_of((differences(labels[None]) != 0).float()))
+    return Phantom(image[None], _outlines(labels)[None])

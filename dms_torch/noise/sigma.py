@@ -42,14 +42,19 @@ def estimate_sigma(noisy: Tensor, method: str = "patches") -> Tensor:
     return noisy.new_tensor([white_noise(image, method).sigma for image in noisy.split(1)])
 
 
-def white_noise(frames: Tensor, method: str = "patches") -> NoiseModel:
+def white_noise(
+    frames: Tensor, method: str = "patches", measured: Tensor | None = None
+) -> NoiseModel:
     """The one white noise that best explains all of ``(F, C, H, W)``."""
     frames = frames.detach()
     with torch.autocast(frames.device.type, enabled=False):
         channels = NoiseModel(0.0, noise_sources(frames))
         if method == "wavelet":
             return replace(channels, sigma=_from_wavelets(frames.flatten(0, 1)))
-        return replace(channels, sigma=_from_patches(channels.independent(frames).flatten(0, 1)))
+        own = channels.independent(frames)
+        if measured is not None:
+            measured = channels.independent(measured.expand_as(frames)).flatten(0, 1)
+        return replace(channels, sigma=_from_patches(own.flatten(0, 1), measured))
 
 
 def check_given_level(frames: Tensor, noise: NoiseModel, *, too_large: bool) -> None:
@@ -86,8 +91,8 @@ def _from_wavelets(image: Tensor) -> float:
     return float(np.median(np.abs(details))) / GAUSSIAN_MEDIAN
 
 
-def _from_patches(image: Tensor) -> float:
-    level = white_level(image)
+def _from_patches(image: Tensor, measured: Tensor | None) -> float:
+    level = white_level(image, measured)
     # Correlated noise hides from the floor of the spectrum, but is white between distant pixels.
     for stride in (3, 6) if level.tilt > _COLOURED_TILT else ():
         thinned = image[:, ::stride, ::stride]
@@ -97,8 +102,8 @@ def _from_patches(image: Tensor) -> float:
             warnings.warn(
                 f"The noise is not white: its level is {coarse.sigma:.3g} between distant pixels "
                 f"but {level.sigma:.3g} between neighbours, as after upscaling or heavy "
-                "compression. Little will be removed. Start from the original image, shrink this "
-                "one, or give sigma.",
+                "compression. Little will be removed. Try estimate_noise, or denoise with "
+                'noise="auto".',
                 checks.NoiseWarning,
                 stacklevel=5,
             )

@@ -21,18 +21,32 @@ class Noiseless(NamedTuple):
     clipped: Tensor | None
 
 
-def find_noiseless(image: Tensor) -> Noiseless:
-    """Mark the pixels in constant regions, and those stuck at the lowest or the highest value."""
-    clipped = None
-    for extreme in torch.aminmax(image):
-        stuck = image == extreme
-        if torch.count_nonzero(stuck) > max(8, CLIPPED_SHARE * image.numel()):
-            clipped = stuck if clipped is None else clipped | stuck
-    return Noiseless(_find_flat(image), clipped)
+def find_clipping(image: Tensor) -> tuple[float | None, float | None]:
+    """The lowest and the highest value, each only if many pixels are stuck at it."""
+    fewest = max(8, CLIPPED_SHARE * image.numel())
+    low, high = (
+        float(x) if torch.count_nonzero(image == x) > fewest else None for x in torch.aminmax(image)
+    )
+    return low, high
 
 
-def _find_flat(image: Tensor) -> Tensor | None:
-    side = FLAT_SIDE + 2 * (min(image.shape[-2:]) == 1)
+def mark_clipped(image: Tensor, clipping: tuple[float | None, float | None]) -> Tensor | None:
+    """The pixels at either bound."""
+    marks = [image == bound for bound in clipping if bound is not None]
+    return marks[0] | marks[-1] if marks else None
+
+
+def find_noiseless(image: Tensor, measured: Tensor | None = None) -> Noiseless:
+    """Mark the pixels in constant regions or not measured, and those stuck at an extreme value."""
+    flat = find_flat(image)
+    if measured is not None:
+        flat = ~measured.expand_as(image) if flat is None else flat | ~measured
+    return Noiseless(flat, mark_clipped(image, find_clipping(image)))
+
+
+def find_flat(image: Tensor, side: int = FLAT_SIDE) -> Tensor | None:
+    """Mark the pixels that lie in a constant square of this side."""
+    side += 2 * (min(image.shape[-2:]) == 1)
     rows, columns = (min(side, size) for size in image.shape[-2:])
     corners = torch.ones_like(image[..., rows - 1 :, columns - 1 :], dtype=torch.bool)
     if columns > 1:

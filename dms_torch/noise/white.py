@@ -34,9 +34,9 @@ class Level(NamedTuple):
     """The upper part of the spectrum over its floor, as deviations: 1 for white noise."""
 
 
-def white_level(image: Tensor) -> Level:
+def white_level(image: Tensor, measured: Tensor | None = None) -> Level:
     """The white noise that all channels of ``(C, H, W)`` have."""
-    patches = sample_patches(image, find_noiseless(image), 4 * PATCHES_PER_VALUE)
+    patches = sample_patches(image, find_noiseless(image, measured), 4 * PATCHES_PER_VALUE)
     patches = patches.to(checks.work_dtype(image))
     if patches.numel() < 2 or not (spread := _bulk(patches, patches[:, 0, 0].median())):
         return Level(0.0)

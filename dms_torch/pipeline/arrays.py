@@ -2,64 +2,121 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool2d
 
 from dms_torch import checks
+from dms_torch.model.mask import as_mask, check_measured, mask_for
 
 _MOST_COLOUR_CHANNELS = 4
 
 
 class Arrangement(NamedTuple):
-    """How the caller arranged an image."""
+    """How the caller arranged an array of ``ndim`` axes, of which ``spatial`` are in space."""
 
     ndim: int
     channel_axis: int | None
+    spatial: int = 2
+
+    @property
+    def order(self) -> list[int]:
+        """The caller's axes in the order of a batch's: images, channels, then space."""
+        axes = list(range(self.ndim))
+        if self.channel_axis is not None:
+            channels = axes.pop(self.channel_axis)
+            axes.insert(len(axes) - self.spatial, channels)
+        return axes
+
+    def batch(self, values: Tensor) -> Tensor:
+        """Arrange an array like the input as ``(B, C, *size)``."""
+        return values.permute(self.order)[(None,) * (self.spatial + 2 - self.ndim)]
 
     def restore(self, image: Tensor) -> Tensor:
-        """Arrange a ``(B, C, H, W)`` batch as the input was."""
-        image = image[(0,) * (4 - self.ndim)]
-        return image if self.channel_axis is None else image.movedim(-3, self.channel_axis)
+        """Arrange a batch as the input was."""
+        image = image[(0,) * (self.spatial + 2 - self.ndim)]
+        axis = self.channel_axis
+        return image if axis is None else image.movedim(-self.spatial - 1, axis)
 
     def unbatch(self, values: Any) -> Any:
         """Drop the batch axis, unless the input had one."""
-        return values if self.ndim == 4 or values is None else values[0]
+        return values if self.ndim == self.spatial + 2 or values is None else values[0]
+
+    def mask(self, mask: Any, batch: Tensor) -> Tensor | None:
+        """A mask of the input's shape, or of its size in space alone, to broadcast to ``batch``."""
+        if mask is None:
+            return None
+        mask = as_mask(mask)
+        mask = mask_for(self.batch(mask) if mask.ndim == self.ndim else mask, batch)
+        return None if mask.all() else mask
 
 
-def as_batch(noisy: Any, channel_axis: int | None) -> tuple[Tensor, Arrangement]:
-    """A finite floating-point ``(B, C, H, W)`` tensor in the input's units. It may share memory."""
-    values = _as_floats(noisy)
-    shape = tuple(values.shape)
-    if not 2 <= values.ndim <= 4:
+def arrangement_of(shape: Sequence[int], channel_axis: int | None, spatial: int) -> Arrangement:
+    """Check that an array of this shape can be read as images, or as volumes."""
+    shape, size = tuple(shape), "H, W" if spatial == 2 else "Z, Y, X"
+    if not spatial <= len(shape) <= spatial + 2:
+        other = "a 1-D signal goes in as one row, signal[None], and volumes need spacing=(z, y, x)"
         raise ValueError(
-            f"noisy has shape {shape}. Pass (H, W), (C, H, W) or (B, C, H, W); "
-            "a 1-D signal goes in as one row, signal[None]."
+            f"noisy has shape {shape}. Pass ({size}), (C, {size}) or (B, C, {size}); "
+            f"{other if spatial == 2 else 'for images leave spacing out'}."
         )
     if channel_axis is not None:
         if not isinstance(channel_axis, Integral):
             raise TypeError(f"channel_axis is {channel_axis!r}. Pass an axis, such as -1.")
-        if values.ndim == 2 or not -values.ndim <= channel_axis < values.ndim:
+        if len(shape) == spatial or not -len(shape) <= channel_axis < len(shape):
             raise ValueError(
                 f"noisy has shape {shape}, which has no channel axis {channel_axis}. "
                 "For a grey image leave channel_axis out."
             )
-        values = values.movedim(int(channel_axis), -3)
-    elif values.ndim > 2 and 0 < shape[-1] <= _MOST_COLOUR_CHANNELS < shape[-3]:
+        return Arrangement(len(shape), int(channel_axis), spatial)
+    if len(shape) > spatial and 0 < shape[-1] <= _MOST_COLOUR_CHANNELS < shape[-spatial - 1]:
         raise ValueError(
-            f"noisy has shape {shape}, which reads as {shape[-3]} channels. "
+            f"noisy has shape {shape}, which reads as {shape[-spatial - 1]} channels. "
             "For a colour image pass channel_axis=-1."
         )
-    batch = values[(None,) * (4 - values.ndim)].contiguous()
-    checks.check_batch(batch)
-    checks.check_finite(batch)
-    return batch, Arrangement(values.ndim, channel_axis)
+    return Arrangement(len(shape), None, spatial)
 
 
-def _as_floats(noisy: Any) -> Tensor:
+def as_batch(
+    noisy: Any, channel_axis: int | None, spatial: int = 2, mask: Any = None
+) -> tuple[Tensor, Tensor | None, Arrangement]:
+    """A floating-point ``(B, C, *size)`` tensor in the input's units, and its mask, checked.
+
+    It is finite wherever it was measured, and may share the input's memory.
+    """
+    values = as_floats(noisy)
+    arrangement = arrangement_of(values.shape, channel_axis, spatial)
+    batch = arrangement.batch(values).contiguous()
+    checks.check_batch(batch, ndim=spatial)
+    if (measured := arrangement.mask(mask, batch)) is not None:
+        check_measured(measured)
+    checks.check_finite(batch, mask=measured)
+    return batch, measured, arrangement
+
+
+def hint_at_slices(batch: Tensor, arrangement: Arrangement) -> None:
+    """Warn if many channels, not named as such, change little from one to the next."""
+    _, channels, *size = batch.shape
+    unnamed = arrangement.channel_axis is None and arrangement.spatial == 2
+    if not unnamed or channels <= _MOST_COLOUR_CHANNELS or min(size) < 8:
+        return
+    rows, columns = (min(16, side // 8) + 1 for side in size)
+    coarse = adaptive_avg_pool2d(batch[0].detach().float(), (rows, columns))
+    if coarse.diff(dim=0).square().mean() < coarse.var((1, 2)).mean() / 2:
+        warnings.warn(
+            f"The {channels} channels look like slices. For a volume pass spacing=(z, y, x), which "
+            f"is much cleaner; for true channels, channel_axis={arrangement.ndim - 3}.",
+            stacklevel=3,
+        )
+
+
+def as_floats(noisy: Any) -> Tensor:
     """Integers take the narrowest floating-point type that holds them exactly."""
     if isinstance(noisy, Tensor):
         if noisy.is_complex():
@@ -71,9 +128,7 @@ def _as_floats(noisy: Any) -> Tensor:
             return noisy
         return noisy.to(torch.float32 if noisy.element_size() <= 2 else checks.sum_dtype(noisy))
     if np.ma.is_masked(noisy):
-        raise TypeError(
-            "noisy is a masked array. Fill the masked part with a constant: .filled(0)."
-        )
+        raise TypeError("noisy is a masked array. Pass noisy.filled(0), with mask=~noisy.mask.")
     array = np.asarray(noisy)
     if array.dtype.kind not in "biuf":
         raise TypeError(

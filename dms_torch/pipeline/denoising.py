@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,13 +11,14 @@ from torch import Tensor
 
 from dms_torch import checks
 from dms_torch.noise.model import NoiseModel
-from dms_torch.pipeline.arrays import Arrangement, as_batch
-from dms_torch.pipeline.fitting import Options, fit_each
-from dms_torch.pipeline.plan import Plan
+from dms_torch.pipeline.arrays import Arrangement, as_batch, hint_at_slices
+from dms_torch.pipeline.fitting import fit_each, sample_of
+from dms_torch.pipeline.options import Options
+from dms_torch.pipeline.plan import Plan, each_image
 from dms_torch.pipeline.tuned_network import TunedNetwork
 from dms_torch.progress import showing_progress
 from dms_torch.solver.modules import Numbers
-from dms_torch.tuning.objective import Evaluation, Search
+from dms_torch.tuning.objective import Evaluation
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,14 +27,15 @@ class Denoised:
 
     Attributes:
         image: with the input's shape and units, as floats.
-        edges: ``e``, ``(2, E, H, W)``: below each pixel, then to its right.
+        edges: ``e``, ``(2, E, H, W)``: below each pixel, then to its right. A volume has three
+            directions, in the order of its axes.
         contours: where ``e > 0.5``, ``(E, H, W)``. ``E`` is 1 with shared edges, else ``C``.
-        sigma: the noise level, given or estimated. 0 means that the image came back unchanged.
+        sigma: the root of the noise's mean variance. 0 means that the image came back unchanged.
         solver: the ``Plan``, which denoises more images like this one, without tuning again.
         beta, lam: the tuned values. λ is in the input's units, squared.
         risk: the estimate of ``‖image − truth‖²``, over the pixels that have noise.
         history: the evaluations ``(beta, lam, sure, sugar)`` of the search, in order.
-        iterations, converged: of the final solve.
+        iterations, converged: of the final solve, and whether it ran as many as it needed.
         boundaries: the network's probability of an object's boundary, ``(1, H, W)``.
         noise: the ``NoiseModel``, or for a batch of several a tuple of them.
 
@@ -63,51 +67,66 @@ def denoise(
     progress: bool = False,
     model: str = "dms",
     shared_edges: bool = True,
+    noise: str | NoiseModel = "auto",
+    blur: Any = None,
+    mask: Any = None,
+    spacing: Sequence[float] | None = None,
+    weights: str | os.PathLike[str] | None = None,
 ) -> Denoised:
-    """Remove white Gaussian noise and find the contours, with no parameter to set.
+    """Remove the noise and find the contours, with no parameter to set.
 
-    It estimates σ, tunes β and λ by Stein's risk estimate, and minimises the Discrete Mumford-Shah
-    functional. Each image is treated on its own, on its own device. The units do not matter:
-    ``denoise(a*z + b).image`` is ``a*denoise(z).image + b``.
+    It finds what noise the image has, tunes β and λ by Stein's risk estimate under that noise, and
+    runs SL-PAM on the Discrete Mumford-Shah functional. Each image is treated on its own, on its
+    device. The units do not matter: ``denoise(a*z + b).image`` is ``a*denoise(z).image + b``.
 
     Args:
         noisy: a tensor or array of any real dtype: ``(H, W)``, ``(C, H, W)`` or ``(B, C, H, W)``.
-        sigma: the noise's standard deviation in the units of ``noisy``, or one for each image.
-        preset: ``"paper"`` takes the paper's noise estimate and search.
+        sigma: the standard deviation of white noise, in the units of ``noisy``, or one for each
+            image. By default the noise is estimated.
+        preset: ``"paper"`` takes the paper's white noise, its estimate of it, and its search.
         seed: of the probes. The global random state is not touched.
         channel_axis: where the channels are, if not before the rows. -1 for ``(H, W, C)``.
         progress: show bars for long work on a terminal.
-        model: ``"dms"``, or ``"unrolled"`` for the pretrained network, better on photographs.
+        model: ``"dms"``, or ``"unrolled"`` for the pretrained network, which is cleaner.
         shared_edges: one edge field for all channels, or one for each.
+        noise: ``"auto"`` to find its kind, ``"white"``, or a ``NoiseModel``.
+        blur: to undo: a kernel, one for each channel, or a Gaussian's σ in pixels.
+        mask: true where a pixel was measured. The others may hold anything, and are filled.
+        spacing: three numbers make the last three axes a volume, ``(Z, Y, X)``.
+        weights: a file from ``dms-torch adapt`` or ``dms-torch train``, for the network.
 
     Warns:
-        NoiseWarning: ``sigma`` is far too large or small, or the noise is plainly not white.
+        NoiseWarning: the noise model fits badly, the image is too small to tell its noise, or
+            ``sigma`` is far too large or small.
 
     >>> clean = ellipses(64).image
     >>> out = denoise(clean + 0.05 * torch.randn(1, 64, 64))
     >>> bool((out.image - clean).std() < 0.02), out.contours.shape
     (True, torch.Size([1, 64, 64]))
     """
-    options = Options(preset, seed, channel_axis, model, shared_edges)
-    batch, arrangement = as_batch(noisy, channel_axis)
+    options = Options(
+        preset, seed, channel_axis, model, shared_edges, noise, blur, spacing, weights
+    )
+    batch, measured, arrangement = as_batch(noisy, channel_axis, options.lattice.ndim, mask)
+    samples = [sample_of(*pair, options) for pair in each_image(batch, measured)]
+    hint_at_slices(samples[0].values, arrangement)
     with showing_progress(progress):
-        plan, searches = fit_each(batch.split(1), sigma, options)
-        return _result(plan.solve(batch), plan, searches, arrangement)
+        plan = fit_each(samples, sigma, options)
+        plan.keep_mask(mask)
+        return _result(plan.solve(batch, measured), plan, arrangement)
 
 
-def _result(
-    solution: Any, plan: Plan, searches: list[Search], arrangement: Arrangement
-) -> Denoised:
-    image, own = solution.image, arrangement.unbatch
+def _result(solution: Any, plan: Plan, arrangement: Arrangement) -> Denoised:
+    image, own, searches = solution.image, arrangement.unbatch, plan.searches
 
-    def numbers(values: list[float]) -> Tensor:
+    def numbers(values: Sequence[Any]) -> Tensor:
         return own(image.new_tensor(values, dtype=checks.work_dtype(image)))
 
     beta, lam, risk = (
         numbers([x.best[k] for x in searches]) if searches else None for k in range(3)
     )
     if isinstance(plan, TunedNetwork):
-        stages = [len(plan.networks.network_for(each).stages) for each in image]
+        stages = [plan.stages(each, index) for index, each in enumerate(image)]
         iterations, converged, boundaries = numbers(stages).long(), None, own(solution.boundaries)
     else:
         iterations, converged, boundaries = own(solution.iterations), own(solution.converged), None

@@ -1,130 +1,163 @@
-"""``fit``: the noise model, then β and λ."""
+"""``fit`` and ``estimate_noise``: the noise model, then a plan tuned to it."""
 
 from __future__ import annotations
 
-import math
+import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from dms_torch import checks
-from dms_torch.learning.pretrained import is_colour
+from dms_torch.model.blur import check_kernel_fits
 from dms_torch.noise.channels import noise_sources
+from dms_torch.noise.estimation import Estimate, examine, examine_white
 from dms_torch.noise.model import NoiseModel
-from dms_torch.noise.sigma import check_given_level, white_noise
-from dms_torch.pipeline.arrays import as_batch
-from dms_torch.pipeline.plan import Plan
-from dms_torch.pipeline.scaling import choose_scale, normalise, span
+from dms_torch.noise.sigma import check_given_level
+from dms_torch.noise.slices import as_slices
+from dms_torch.pipeline.arrays import Arrangement, arrangement_of, as_batch, hint_at_slices
+from dms_torch.pipeline.options import Options
+from dms_torch.pipeline.plan import Plan, prepared
+from dms_torch.pipeline.sampling import Frames, is_large, spread, whole
 from dms_torch.pipeline.tuned_network import TunedNetwork
-from dms_torch.pipeline.tuned_solver import TunedSolver, tolerance
+from dms_torch.pipeline.tuned_solver import TunedSolver
 from dms_torch.progress import showing_progress
-from dms_torch.solver.modules import TOL, Numbers, SolverOptions
-from dms_torch.tuning.objective import Evaluation, Search, Settings, Target
-from dms_torch.tuning.optimizer import PRESETS, run_searches
-
-
-@dataclass(frozen=True)
-class Options:
-    """The options that ``denoise`` and ``fit`` share, checked."""
-
-    preset: str = "default"
-    seed: int = 0
-    channel_axis: int | None = None
-    model: str = "dms"
-    shared_edges: bool = True
-
-    def __post_init__(self) -> None:
-        checks.check_choice(self.model, "model", ("dms", "unrolled"))
-        checks.check_choice(self.preset, "preset", PRESETS)
-        checks.check_count(self.seed, "seed", minimum=0)
-        if self.model == "unrolled" and not self.shared_edges:
-            raise ValueError(
-                'The network has one edge field. For shared_edges=False pass model="dms".'
-            )
+from dms_torch.solver.modules import Numbers
 
 
 def fit(
-    sample: Any, sigma: Numbers | None = None, *, progress: bool = False, **options: Any
+    sample: Any,
+    sigma: Numbers | None = None,
+    *,
+    preset: str = "default",
+    seed: int = 0,
+    channel_axis: int | None = None,
+    progress: bool = False,
+    model: str = "dms",
+    shared_edges: bool = True,
+    noise: str | NoiseModel = "auto",
+    blur: Any = None,
+    mask: Any = None,
+    spacing: Sequence[float] | None = None,
+    weights: str | os.PathLike[str] | None = None,
 ) -> Plan:
     """Find the noise and tune to it, once for all the frames of ``sample``.
 
     It takes ``denoise``'s arguments. For one image, ``fit(z)(z).image`` is ``denoise(z).image``.
+    Of a large sample, which may be a dask or Zarr array, it reads only a spread of blocks. The plan
+    keeps a ``mask`` that is in memory, for calls that bring none.
 
     >>> frames = ellipses(48).image + 0.05 * torch.randn(4, 1, 48, 48)
     >>> round(fit(frames).noise.sigma, 2)
     0.05
     """
-    chosen = Options(**options)
-    frames, _ = as_batch(sample, chosen.channel_axis)
+    options = Options(
+        preset, seed, channel_axis, model, shared_edges, noise, blur, spacing, weights
+    )
+    frames, arrangement = read_sample(sample, mask, options)
+    hint_at_slices(frames.values, arrangement)
     with showing_progress(progress):
-        return fit_each([frames], sigma, chosen)[0]
+        plan = fit_each([frames], sigma, options)
+    plan.keep_mask(mask)
+    return plan
 
 
-def fit_each(
-    samples: Sequence[Tensor], sigma: Numbers | None, options: Options
-) -> tuple[Plan, list[Search]]:
-    """A plan with one tuning for each sample ``(F, C, H, W)``, and the searches that found them."""
-    samples = [frames.detach() for frames in samples]
+def estimate_noise(
+    noisy: Any,
+    *,
+    channel_axis: int | None = None,
+    mask: Any = None,
+    spacing: Sequence[float] | None = None,
+) -> NoiseModel:
+    """One model for all of ``(B, C, H, W)``, which are frames of one instrument.
+
+    It finds how the variance follows the level in each channel, clipping, correlation between
+    neighbours and between channels, stripes, hot and dead pixels, and a raw colour mosaic. Where
+    the evidence is only of white noise, the model is white. The arguments are as for ``fit``.
+
+    Warns:
+        NoiseWarning: the model fits badly, or the image is too small to tell.
+
+    >>> photons = torch.poisson(40 * ellipses(256).image)
+    >>> round(estimate_noise(100 + 3 * photons).gain)
+    3
+    """
+    return examine_sample(noisy, mask, Options(channel_axis=channel_axis, spacing=spacing)).warned()
+
+
+def examine_sample(sample: Any, mask: Any, options: Options) -> Estimate:
+    """``estimate_noise``, with the readings behind the model."""
+    return examine(*read_sample(sample, mask, options)[0][:2])
+
+
+def read_sample(sample: Any, mask: Any, options: Options) -> tuple[Frames, Arrangement]:
+    """What is fitted on: the whole sample, or a spread of it."""
+    lattice = options.lattice
+    if hasattr(sample, "shape"):
+        arrangement = arrangement_of(sample.shape, options.channel_axis, lattice.ndim)
+        # The paper's search sees every pixel, if they are in memory.
+        in_memory = isinstance(sample, Tensor) or type(sample).__name__ == "ndarray"
+        if is_large(sample.shape, arrangement) and not (options.preset == "paper" and in_memory):
+            return spread(sample, mask, arrangement, lattice), arrangement
+    batch, measured, arrangement = as_batch(sample, options.channel_axis, lattice.ndim, mask)
+    return whole(batch, measured, lattice), arrangement
+
+
+def sample_of(image: Tensor, measured: Tensor | None, options: Options) -> Frames:
+    """The same for one checked image ``(1, C, *size)``."""
+    arrangement = Arrangement(image.ndim, 1, image.ndim - 2)
+    if is_large(image.shape, arrangement) and options.preset != "paper":
+        return spread(image, measured, arrangement, options.lattice)
+    return whole(image, measured, options.lattice)
+
+
+def fit_each(samples: Sequence[Frames], sigma: Numbers | None, options: Options) -> Plan:
+    """A plan with one tuning for each sample."""
+    if sigma is not None and isinstance(options.noise, NoiseModel):
+        raise ValueError("sigma and noise both say what the noise is. Pass one of them.")
+    if options.blur is not None:
+        check_kernel_fits(options.blur, samples[0].values)
     given = [None] * len(samples) if sigma is None else _given_levels(sigma, samples)
     noises = [_noise_of(*pair, options) for pair in zip(samples, given, strict=True)]
-    pairs, dtype = list(zip(samples, noises, strict=True)), checks.sum_dtype(samples[0])
-    if options.model == "unrolled":
-        # Noise that three colours share weighs √3 times in brightness.
-        levels = [n.sigma * math.sqrt(n.copies if is_colour(x[0]) else 1) for x, n in pairs]
-        sigmas = samples[0].new_tensor(levels, dtype=dtype)
-        return TunedNetwork(noises, sigmas, options.channel_axis), []
-    scales = [choose_scale(frames, noise.sigma) for frames, noise in pairs]
-    searches = _search(pairs, scales, options)
-    rows = [(*search.best[:2], scale) for search, scale in zip(searches, scales, strict=True)]
-    tuning = samples[0].new_tensor(rows, dtype=dtype)
-    counts = [0 if options.preset == "paper" else search.iterations for search in searches]
-    plan = TunedSolver(noises, tuning, counts, options.shared_edges, options.channel_axis)
-    return plan, searches
+    planes = [
+        Frames(*prepared(noise, *sample[:2]), sample.stands_for)
+        for sample, noise in zip(samples, noises, strict=True)
+    ]
+    kind = TunedNetwork if options.model == "unrolled" else TunedSolver
+    with torch.no_grad():
+        return kind.fitted(planes, noises, options)
 
 
-def _given_levels(sigma: Numbers, samples: Sequence[Tensor]) -> list[Any]:
-    like = samples[0].new_empty(len(samples))
-    levels = checks.per_image(checks.as_positive(sigma, "sigma").detach(), like, "sigma")
-    checks.check_positive(levels, "sigma")
-    if (levels.to(checks.work_dtype(like)) == 0).any():
+def _given_levels(sigma: Numbers, samples: Sequence[Frames]) -> list[Any]:
+    like = samples[0].values.new_empty(len(samples))
+    levels = checks.per_image(
+        checks.as_positive(sigma, "sigma", or_zero=True).detach(), like, "sigma"
+    )
+    checks.check_positive(levels, "sigma", or_zero=True)
+    if ((levels.to(like.dtype) == 0) & (levels > 0)).any():
         raise ValueError(f"sigma is too small for {like.dtype} to hold. Check its units.")
     return levels.tolist()
 
 
-def _noise_of(frames: Tensor, sigma: float | None, options: Options) -> NoiseModel:
-    if sigma is None:
-        return white_noise(frames, "wavelet" if options.preset == "paper" else "patches")
-    noise = NoiseModel(sigma, noise_sources(frames))
-    # With plain D-MS, a negative risk gives away a σ that is too large.
-    check_given_level(frames, noise, too_large=options.model == "unrolled")
-    return noise
-
-
-def _search(
-    pairs: Sequence[tuple[Tensor, NoiseModel]], scales: Sequence[float], options: Options
-) -> list[Search]:
-    """In the input's units. A sample with no noise gets β = λ = 0."""
-    targets = {}
-    for index, ((frames, noise), scale) in enumerate(zip(pairs, scales, strict=True)):
-        if noise.sigma == 0 or not span(frames).any():
-            continue
-        if not 0 < scale * scale < math.inf:
-            raise ValueError(
-                "The values of noisy are so large or small that their squares, which are the units "
-                "of lam and risk, do not fit a float. Scale the image nearer to 1."
-            )
-        data = normalise(noise.independent(frames), scale).float()
-        targets[index] = Target(data, noise.sigma / scale)
-    # The search sees a large image in crops of the paper's size.
-    solver = SolverOptions(options.shared_edges, min(TOL, tolerance(pairs[0][0][0].numel())))
-    settings = Settings(None, None, options.seed, solver, counted=True)
-    searches = [Search(Evaluation(0.0, 0.0, 0.0), [], 0, 0)] * len(pairs)
-    found = run_searches(list(targets.values()), options.preset, settings)
-    for index, search in zip(targets, found, strict=True):
-        unit, copies = scales[index] ** 2, pairs[index][1].copies
-        searches[index] = search.rescaled(
-            unit * (copies if options.shared_edges else 1), unit * copies
+def _noise_of(sample: Frames, sigma: float | None, options: Options) -> NoiseModel:
+    frames, measured, _ = sample
+    if isinstance(noise := options.noise, NoiseModel):
+        noise.check_channels(frames.shape[1])
+        if not noise.is_white or not noise.sigma:
+            return noise.for_sample(noise.planes(frames), None if noise.mosaic else measured)
+    elif sigma is not None:
+        noise = NoiseModel(sigma)
+    elif noise == "auto" and options.preset != "paper":
+        return examine(frames, measured, raw=options.blur is None).warned()
+    else:
+        return examine_white(
+            frames, measured, "wavelet" if options.preset == "paper" else "patches"
         )
-    return searches
+    slices, _ = as_slices(frames, None)
+    noise = replace(noise, sources=noise_sources(slices))
+    if measured is None and noise.sigma:
+        # With plain D-MS, a negative risk gives away a σ that is too large.
+        check_given_level(slices, noise, too_large=options.model == "unrolled")
+    return noise

@@ -7,16 +7,24 @@ import os
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from dms_torch import checks
 from dms_torch.learning.storage import load_tensors, save_tensors
+from dms_torch.model.blur import check_kernel_fits
+from dms_torch.model.lattice import Lattice
+from dms_torch.model.mask import as_mask, fill
+from dms_torch.noise import mosaic
 from dms_torch.noise.model import NoiseModel
 from dms_torch.pipeline.arrays import as_batch
+from dms_torch.pipeline.options import Options
 from dms_torch.progress import progress_bar
+from dms_torch.tuning.objective import Search
 
 _FORMAT = "plan", 1
-_SETTINGS = "_extra_state"
+_FITTED = "_extra_state"
 
 
 class Plan(nn.Module):
@@ -24,6 +32,12 @@ class Plan(nn.Module):
 
     Call it on anything that ``denoise`` takes, in the units of the sample. Nothing is tuned again.
     The plan that ``denoise`` gives for a batch has a tuning for each image, and takes its like.
+
+    Attributes:
+        model: ``"dms"`` or ``"unrolled"``.
+        channel_axis, shared_edges, blur, spacing: as they were given to ``fit``.
+        mask: for calls that bring none.
+        searches: how each tuning was found. They are not saved.
 
     >>> frames = ellipses(48).image + 0.05 * torch.randn(4, 1, 48, 48)
     >>> fit(frames).save("plan.safetensors")
@@ -34,45 +48,95 @@ class Plan(nn.Module):
     _version = 2
     model: ClassVar[str]
 
-    def __init__(
-        self, noises: Sequence[NoiseModel], channel_axis: int | None, **tuning: Tensor
-    ) -> None:
+    def __init__(self, noises: Sequence[NoiseModel], options: Options, **tuning: Tensor) -> None:
         super().__init__()
-        self.noises, self.channel_axis = tuple(noises), channel_axis
+        self.noises, self.lattice = tuple(noises), options.lattice
+        self.channel_axis, self.shared_edges = options.channel_axis, options.shared_edges
+        self.blur: Tensor | None = options.blur
+        self.spacing = options.spacing
+        self.mask: Tensor | None = None
+        self.searches: list[Search] = []
         for name, values in tuning.items():
-            self.register_buffer(name, values.clone())
+            self.register_buffer(name, values.clone(memory_format=torch.contiguous_format))
 
     @property
     def noise(self) -> NoiseModel | tuple[NoiseModel, ...]:
         """The noise that it removes. A plan with a tuning for each image has one for each."""
         return self.noises[0] if len(self.noises) == 1 else self.noises
 
-    def forward(self, noisy: Any) -> Any:
+    @property
+    def halo(self) -> int:
+        """How many pixels around a block bear on its result, but for a trace far below σ."""
+        return max(
+            (noise.halo + self._reach(index)) * (2 if noise.mosaic else 1)
+            for index, noise in enumerate(self.noises)
+        )
+
+    @property
+    def alignment(self) -> int:
+        """Blocks agree with the whole array if they start at multiples of this many pixels."""
+        return 2 if any(noise.mosaic for noise in self.noises) else 1
+
+    def forward(self, noisy: Any, mask: Any = None) -> Any:
         """A ``Solution``, or the network's ``UnrolledSolution``, arranged as ``denoise``'s."""
-        batch, arrangement = as_batch(noisy, self.channel_axis)
-        image, *rest = solution = self.solve(batch)
+        mask = self.mask if mask is None else mask
+        batch, measured, arrangement = as_batch(noisy, self.channel_axis, self.lattice.ndim, mask)
+        image, *rest = solution = self.solve(batch, measured)
         return type(solution)(arrangement.restore(image), *map(arrangement.unbatch, rest))
 
-    def solve(self, batch: Tensor) -> Any:
-        """The same for a checked ``(B, C, H, W)`` batch."""
+    def solve(self, batch: Tensor, measured: Tensor | None = None) -> Any:
+        """The same for a checked ``(B, C, *size)`` batch, and a mask that broadcasts to it."""
+        if self.blur is not None:
+            check_kernel_fits(self.blur, batch)
         if len(self.noises) == 1:
-            return self._solve(batch, 0)
+            return self._solve_images(batch, measured, 0)
         if len(self.noises) != len(batch):
             raise ValueError(
                 f"This solver was tuned on {len(self.noises)} images, but got {len(batch)}. "
                 "Use fit() to get a plan for any number."
             )
-        images = progress_bar(batch.split(1), desc="Denoising")
-        return joined([self._solve(image, index) for index, image in enumerate(images)])
+        pairs = progress_bar(each_image(batch, measured), desc="Denoising")
+        return joined([self._solve_images(x, mask, k) for k, (x, mask) in enumerate(pairs)])
 
-    def _solve(self, batch: Tensor, index: int) -> Any:
-        """Apply one of the tunings."""
+    def keep_mask(self, mask: Any) -> None:
+        """Use ``mask`` in the calls that bring none. One that is not in memory is not kept."""
+        in_memory = isinstance(mask, Tensor | np.ndarray | list)
+        self.mask = as_mask(mask).clone() if in_memory else None
+
+    def _solve_images(self, batch: Tensor, measured: Tensor | None, index: int) -> Any:
+        noise = self.noises[index]
+        noise.check_channels(batch.shape[1])
+        work = batch.to(checks.work_dtype(batch))
+        planes = prepared(noise, work, measured, self.lattice)
+        solution = self._solve(*planes, index)
+        results = {"image": solution.image}
+        results |= {
+            k: getattr(solution, k) for k in ("edges", "boundaries") if k in solution._fields
+        }
+        if noise.mosaic:
+            image = mosaic.join_planes(results.pop("image"), batch)
+            results = {
+                k: mosaic.enlarge(x.amax(-3, keepdim=True), batch) for k, x in results.items()
+            }
+            results["image"] = image
+        return solution._replace(**{name: x.to(batch.dtype) for name, x in results.items()})
+
+    def _solve(self, planes: Tensor, measured: Tensor | None, index: int) -> Any:
+        """Apply one of the tunings to what ``prepared`` gave."""
+        raise NotImplementedError
+
+    def _reach(self, index: int) -> int:
+        """The halo of ``_solve``."""
         raise NotImplementedError
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file, with a format version."""
-        settings = {"model": self.model, "count": len(self.noises), **self._options()}
-        save_tensors(path, self.state_dict(), *_FORMAT, settings)
+        names = "model", "channel_axis", "shared_edges", "spacing"
+        settings = {name: getattr(self, name) for name in names}
+        given = {name: x for name in ("blur", "mask") if (x := getattr(self, name)) is not None}
+        save_tensors(
+            path, self.state_dict() | given, *_FORMAT, settings | {"count": len(self.noises)}
+        )
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> Plan:
@@ -80,23 +144,20 @@ class Plan(nn.Module):
         from dms_torch.pipeline.tuned_network import TunedNetwork
         from dms_torch.pipeline.tuned_solver import TunedSolver
 
-        kinds = {kind.model: kind for kind in (TunedSolver, TunedNetwork)}
         tensors, settings = load_tensors(path, *_FORMAT)
         try:
-            plan = kinds[settings.pop("model")]._blank(**settings)
+            count, blur, mask = (
+                settings.pop("count"),
+                tensors.pop("blur", None),
+                tensors.pop("mask", None),
+            )
+            options = Options(**settings)
+            plan = (TunedSolver if options.model == "dms" else TunedNetwork).blank(count, options)
             plan.load_state_dict(tensors)
         except (KeyError, TypeError, ValueError, RuntimeError) as error:
             raise ValueError(f"{path} is a damaged plan ({error!r}). Fit it again.") from error
+        plan.blur, plan.mask = (None if x is None else x.clone() for x in (blur, mask))
         return plan
-
-    def _options(self) -> dict[str, Any]:
-        """What ``_blank`` needs: the caller's choices, which are no part of the state."""
-        return {"channel_axis": self.channel_axis}
-
-    @classmethod
-    def _blank(cls, count: int, **options: Any) -> Plan:
-        """A plan for ``count`` images, to load a state into."""
-        raise NotImplementedError
 
     def _fitted(self) -> dict[str, Any]:
         """What was fitted beside the tensors, as plain values."""
@@ -106,7 +167,7 @@ class Plan(nn.Module):
         self.noises = tuple(map(NoiseModel.from_dict, fitted["noises"]))
 
     def _migrate(self, state: dict[str, Tensor], prefix: str) -> dict[str, Any]:
-        """Complete a ``state`` of version 1, which knew white noise only. Returns ``_fitted``."""
+        """``_fitted`` for a ``state`` of version 1, which knew white noise only."""
         raise NotImplementedError
 
     def get_extra_state(self) -> Tensor:
@@ -118,13 +179,40 @@ class Plan(nn.Module):
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:  # type: ignore[override]
         own = (prefix + name for name in self._buffers)
-        if prefix + _SETTINGS not in state and all(name in state for name in own):
-            state[prefix + _SETTINGS] = _as_bytes(self._migrate(state, prefix))
+        if prefix + _FITTED not in state and all(name in state for name in own):
+            state[prefix + _FITTED] = _as_bytes(self._migrate(state, prefix))
         super()._load_from_state_dict(state, prefix, *rest)
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
-        """Keep the tuning as it is: its units may not fit half precision, and it is only read."""
-        return super()._apply(lambda x: x.to(fn(x).device), recurse)
+        """Follow a move to another device, but not to half precision: the units may be any."""
+
+        def moved(values: Tensor) -> Tensor:
+            there = checks.moved_by(fn, values)
+            return there if there.device.type == "mps" else values.to(there.device)
+
+        return super()._apply(moved, recurse)
+
+
+def prepared(
+    noise: NoiseModel, images: Tensor, measured: Tensor | None, lattice: Lattice | None = None
+) -> tuple[Tensor, Tensor | None]:
+    """The planes that are denoised, with faults repaired, and their mask.
+
+    Given a ``lattice``, it first fills what was not measured.
+    """
+    planes = noise.planes(images)
+    if measured is not None:
+        measured = noise.planes(measured.float()) > 0 if noise.mosaic else measured
+        planes = planes if lattice is None else fill(planes, measured, lattice)
+    return noise.repair(planes), measured
+
+
+def each_image(batch: Tensor, measured: Tensor | None) -> list[tuple[Tensor, Tensor | None]]:
+    """The images as batches of one, each with its mask."""
+    if measured is None:
+        return [(image, None) for image in batch.split(1)]
+    masks = measured.expand(len(batch), *measured.shape[1:])
+    return list(zip(batch.split(1), masks.split(1), strict=True))
 
 
 def joined(solutions: Sequence[Any]) -> Any:

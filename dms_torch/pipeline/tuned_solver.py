@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,14 +13,28 @@ from torch import Tensor
 
 from dms_torch import checks
 from dms_torch.model.differences import differences
+from dms_torch.model.lattice import Lattice
 from dms_torch.noise.model import NoiseModel
+from dms_torch.pipeline.options import Options
 from dms_torch.pipeline.plan import Plan
-from dms_torch.pipeline.scaling import normalise, restore_units, span
+from dms_torch.pipeline.sampling import Frames
+from dms_torch.solver.gradients import solve
+from dms_torch.solver.iteration import settling_time
+from dms_torch.solver.loop import Stopping
 from dms_torch.solver.modules import MAX_ITER, TOL, SolverOptions
 from dms_torch.solver.results import Solution
+from dms_torch.tuning.default_search import iteration_count
+from dms_torch.tuning.objective import Evaluation, Search, Settings
+from dms_torch.tuning.optimizer import run_searches
+from dms_torch.tuning.scaling import choose_scale, normalise, restore_units, span
+from dms_torch.tuning.target import Target
 
 NOISE_FREE_JUMP = 0.05
 """With no noise to compare it to, a contour is a jump above this share of the image's range."""
+DECAY_LENGTHS = 8
+"""Smoothing fades as ``exp(−d/√(β/2))``. After this many lengths it is far below 1 % of σ."""
+FAINTEST_FOR_DEBLURRING = 1e-3
+"""A blurred image with no noise is taken to have this share of its range, as rounding leaves."""
 
 
 def tolerance(size: int) -> float:
@@ -44,40 +60,92 @@ class TunedSolver(Plan):
     def __init__(
         self,
         noises: Sequence[NoiseModel],
+        options: Options,
         tuning: Tensor,
         iterations: Sequence[int],
-        shared_edges: bool,
-        channel_axis: int | None,
     ) -> None:
         beta, lam, scale = tuning.unbind(1)
-        super().__init__(noises, channel_axis, beta=beta, lam=lam, scale=scale)
-        self.iterations, self.shared_edges = tuple(iterations), shared_edges
-
-    def _solve(self, batch: Tensor, index: int) -> Solution:
-        beta, lam, scale = self.beta[index], self.lam[index], float(self.scale[index])
-        if beta == 0:
-            return self._leave(batch)
-        data = normalise(batch, scale)
-        count = self.iterations[index]
-        stopping = (0.0, count) if count else (tolerance(batch[0].numel()), MAX_ITER)
-        options = SolverOptions(self.shared_edges, *stopping)
-        solved, edges, energy, iterations, _ = options.solution(data, beta, lam / scale**2)
-        status = iterations, iterations < MAX_ITER
-        image = restore_units(batch, scale, data, solved)
-        return Solution(image, edges.to(batch.dtype), energy * scale**2, *status)
-
-    def _leave(self, batch: Tensor) -> Solution:
-        """The limit of no noise: the image stays, and the edges minimise Ψ for it."""
-        edges = noise_free_edges(batch, self.shared_edges)
-        energy = batch.new_zeros(len(batch), dtype=checks.sum_dtype(batch))
-        return Solution(batch.clone(), edges, energy, energy.long(), energy == 0)
-
-    def _options(self) -> dict[str, Any]:
-        return {**super()._options(), "shared_edges": self.shared_edges}
+        super().__init__(noises, options, beta=beta, lam=lam, scale=scale)
+        self.iterations = tuple(iterations)
 
     @classmethod
-    def _blank(cls, count: int, **options: Any) -> Plan:
-        return cls([], torch.zeros(count, 3, dtype=torch.float64), [], **options)
+    def blank(cls, count: int, options: Options) -> Plan:
+        """A plan for ``count`` images, to load a state into."""
+        return cls([], options, torch.zeros(count, 3, dtype=torch.float64), [])
+
+    @classmethod
+    def fitted(
+        cls, samples: Sequence[Frames], noises: Sequence[NoiseModel], options: Options
+    ) -> Plan:
+        """Tune to each sample's prepared planes."""
+        targets = [_target(*pair, options) for pair in zip(samples, noises, strict=True)]
+        groups: dict[bool, dict[int, Target]] = defaultdict(dict)
+        for index, target in enumerate(targets):
+            if target is not None:
+                groups[options.shared_edges and target.noise.is_balanced][index] = target
+        # The search sees a large image in crops of the paper's size.
+        tol = min(TOL, tolerance(samples[0].values[0].numel()))
+        searches = [Search(Evaluation(0.0, 0.0, 0.0), [], 0.0, 0)] * len(samples)
+        for shared, group in groups.items():
+            solver = SolverOptions(shared, tol, blur=options.blur, spacing=options.spacing)
+            settings = Settings(None, None, options.seed, solver, counted=True)
+            found = run_searches(list(group.values()), options.preset, settings)
+            for (index, target), search in zip(group.items(), found, strict=True):
+                unit, copies = (target.scale or 1) ** 2, target.noise.copies
+                whole = copies * samples[index].stands_for
+                searches[index] = search.rescaled(unit * (copies if shared else 1), unit * whole)
+        scales = [0.0 if target is None else target.scale for target in targets]
+        rows = [(*search.best[:2], scale) for search, scale in zip(searches, scales, strict=True)]
+        tuning = samples[0].values.new_tensor(rows, dtype=checks.sum_dtype(samples[0].values))
+        counts = [0 if options.preset == "paper" else search.iterations for search in searches]
+        plan = cls(noises, options, tuning, counts)
+        plan.searches = searches
+        return plan
+
+    def adjusted(self, beta: float = 1.0, lam: float = 1.0) -> TunedSolver:
+        """A copy with β and λ multiplied by these: for smoother regions, and for fewer contours."""
+        checks.as_positive([beta, lam], "A factor")
+        plan = copy.deepcopy(self)
+        plan.beta, plan.lam, plan.searches = beta * self.beta, lam * self.lam, []
+
+        def count(solver: TunedSolver, k: int) -> int:
+            point = float(solver.beta[k]), float(solver.lam[k] / solver.scale[k] ** 2)
+            return iteration_count(*point, MAX_ITER)
+
+        plan.iterations = tuple(
+            n and min(MAX_ITER, math.ceil(n * count(plan, k) / count(self, k)))
+            for k, n in enumerate(self.iterations)
+        )
+        return plan
+
+    def _solve(self, planes: Tensor, measured: Tensor | None, index: int) -> Solution:
+        beta, lam, scale = self.beta[index], self.lam[index], float(self.scale[index])
+        if beta == 0:
+            edges = noise_free_edges(planes, self.shared_edges, self.lattice)
+            energy = planes.new_zeros(len(planes), dtype=checks.sum_dtype(planes))
+            return Solution(planes.clone(), edges, energy, energy.long(), energy == 0)
+        noise, count = self.noises[index], self.iterations[index]
+        # Bent intensities do not blur as straight ones do.
+        even = noise.stabilise(planes) if self.blur is None else planes
+        data = normalise(even, scale)
+        shared = self.shared_edges and noise.is_balanced
+        options = SolverOptions(shared, blur=self.blur, spacing=self.spacing)
+        problem = options.problem(data, beta, lam / scale**2, measured)
+        stopping = Stopping(0, count) if count else Stopping(tolerance(data[0].numel()), MAX_ITER)
+        run = solve(problem, stopping, False, "auto").cropped(problem)
+        image, edges = restore_units(even, scale, data, run.state.image), run.state.edges
+        image = noise.restore(image, planes) if self.blur is None else image
+        edges = edges.amax(2, keepdim=True) if self.shared_edges and not shared else edges
+        converged = run.converged | (0 < count < MAX_ITER)
+        return Solution(image, edges, run.energy * scale**2, run.iterations, converged)
+
+    def _reach(self, index: int) -> int:
+        beta, lam, scale = (float(x[index]) for x in (self.beta, self.lam, self.scale))
+        if beta == 0:
+            return 1
+        count = self.iterations[index] or settling_time(beta, lam / scale**2, MAX_ITER)
+        reach = min(count + 2, math.ceil(DECAY_LENGTHS * math.sqrt(beta / 2)) + 4)
+        return reach if self.blur is None else reach + 3 * max(self.blur.shape[1:])
 
     def _fitted(self) -> dict[str, Any]:
         return {**super()._fitted(), "iterations": self.iterations}
@@ -93,12 +161,32 @@ class TunedSolver(Plan):
         return {"noises": noises, "iterations": [0] * len(noises)}
 
 
-def noise_free_edges(batch: Tensor, shared_edges: bool) -> Tensor:
-    """``e = max(0, 1 − τ/(Du)²)``, with ``τ`` set by each image's range."""
-    half_range = span(batch).view(-1, 1, 1, 1)
-    jump_sq = (
-        differences(normalise(batch.detach(), half_range.masked_fill(half_range == 0, 1))) ** 2
-    )
+def _target(sample: Frames, noise: NoiseModel, options: Options) -> Target | None:
+    """Nothing for a sample that is to be left as it is."""
+    planes, measured, _ = sample
+    half_range = float(span(planes).max())
+    if options.blur is not None and not noise.sigma:
+        noise = NoiseModel(2 * FAINTEST_FOR_DEBLURRING * half_range)
+    if not (noise.sigma and half_range):
+        return None
+    if stabilised := options.blur is None and bool(noise.curves):
+        space = tuple(range(2, planes.ndim))
+        ends = noise.stabilise(torch.cat([planes.amin(space), planes.amax(space)]))
+        half_range = float(ends.view(2, -1).diff(dim=0).max()) / 2
+    scale = choose_scale(half_range, noise.sigma)
+    if not 0 < scale * scale < math.inf:
+        raise ValueError(
+            "The values of noisy are so large or small that their squares, which are the units "
+            "of lam and risk, do not fit a float. Scale the image nearer to 1."
+        )
+    return Target(planes, noise, measured, scale, stabilised)
+
+
+def noise_free_edges(batch: Tensor, shared_edges: bool, lattice: Lattice) -> Tensor:
+    """The limit of no noise: ``e = max(0, 1 − τ/(Du)²)``, with ``τ`` set by each image's range."""
+    half_range = span(batch).view(-1, *[1] * (batch.ndim - 1))
+    data = normalise(batch.detach(), half_range.masked_fill(half_range == 0, 1))
+    jump_sq = differences(data, lattice).square()
     jump_sq = jump_sq.amax(2, keepdim=True) if shared_edges else jump_sq
     threshold = NOISE_FREE_JUMP**2 / 2  # e > 0.5 where (Du)² > 2τ
-    return (1 - threshold / jump_sq.clamp_min(threshold)).to(batch.dtype)
+    return 1 - threshold / jump_sq.clamp_min(threshold)

@@ -42,7 +42,7 @@ def grid_search(
     tensor([10.])
     """
     options = SolverOptions(**solver_options)
-    checks.check_batch(noisy)
+    checks.check_batch(noisy, ndim=options.lattice.ndim)
     levels = checks.per_image(checks.as_positive(sigma, "sigma"), noisy, "sigma")
     betas, lams = (
         checks.as_positive(values, name).detach().flatten().to(levels)
@@ -52,7 +52,7 @@ def grid_search(
     if not len(betas) * len(lams):
         raise ValueError("The grid is empty. Pass at least one value in betas and one in lams.")
     trials, stopping = (
-        paper_trials(noisy, levels, probes, seed),
+        paper_trials(noisy, levels, probes, seed, options, options.mask_for(noisy)),
         Stopping(options.tol, options.max_iter),
     )
     with showing_progress(progress):

@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
 from dms_torch.solver import backends
 from dms_torch.solver.loop import Stopping
@@ -49,26 +48,20 @@ class Settings(NamedTuple):
     counted: bool = False
 
 
-class Target(NamedTuple):
-    """What one search is for: ``frames`` ``(F, C, H, W)`` that share a noise of level ``sigma``."""
-
-    frames: Tensor
-    sigma: float
-
-
 class Search(NamedTuple):
-    """The chosen point, every evaluation, the number of pixel values that SURE sums over, and the
-    iterations of the solve that it scored there."""
+    """The chosen point, every evaluation, the risk of leaving the image as it is, and the
+    iterations of the solve that SURE scored there."""
 
     best: Evaluation
     history: list[Evaluation]
-    size: int
+    noise: float
     iterations: int
 
     def rescaled(self, lam_unit: float, risk_unit: float) -> Search:
         """The same search with λ and the risk multiplied by these."""
         history = [point.rescaled(lam_unit, risk_unit) for point in self.history]
-        return self._replace(best=self.best.rescaled(lam_unit, risk_unit), history=history)
+        best = self.best.rescaled(lam_unit, risk_unit)
+        return Search(best, history, self.noise * risk_unit, self.iterations)
 
 
 class Query(NamedTuple):
@@ -85,17 +78,16 @@ Estimator = Callable[[Query], list[float]]
 
 
 class Objective:
-    """Evaluates on a sample, and scales the sums up to the ``size`` values that it stands for."""
+    """SURE on one sample. ``iterations`` gives the count for each (β, λ), if it is fixed."""
 
     def __init__(
         self,
         estimator: Estimator,
         sample: Sample,
-        size: int,
         iterations: Callable[[float, float], int] | None = None,
     ) -> None:
         self.estimator, self.trials, self.iterations = estimator, sample.trials, iterations
-        self.size, self.scale = size, size / sample.size
+        self.noise = sample.noise
         self.history: list[Evaluation] = []
 
     def __call__(self, beta: float, lam: float, sugar: bool = True) -> Evaluation:
@@ -103,10 +95,14 @@ class Objective:
             distance = max(abs(beta / known.beta - 1), abs(lam / known.lam - 1))
             if distance < RESOLUTION and (known.sugar or not sugar):
                 return known
-        count = self.iterations(beta, lam) if self.iterations else None
-        sums = [self.scale * x for x in self.estimator(Query(self.trials, beta, lam, count, sugar))]
-        self.history.append(Evaluation(beta, lam, sums[0], (sums[1], sums[2]) if sugar else None))
+        self.history.append(self.evaluate(beta, lam, sugar))
         return self.history[-1]
+
+    def evaluate(self, beta: float, lam: float, sugar: bool) -> Evaluation:
+        """A point that is not recorded, and so cannot be chosen."""
+        count = self.iterations(beta, lam) if self.iterations else None
+        sums = self.estimator(Query(self.trials, beta, lam, count, sugar))
+        return Evaluation(beta, lam, sums[0], (sums[1], sums[2]) if sugar else None)
 
     @property
     def best(self) -> Evaluation:
@@ -119,18 +115,21 @@ class Objective:
         if self.iterations:
             count = self.iterations(best.beta, best.lam)
         else:
-            parts = self.trials.inputs[:, 0]
-            problem = options.problem(parts, *parts.new_tensor(best[:2]))
+            parts, mask = self.trials.inputs[:, 0], self.trials.measured
+            mask = None if mask is None else mask[:, 0] > 0
+            beta, lam = parts.new_tensor(best[:2])
+            problem = options.problem(parts, beta, lam, mask)
             stopping = Stopping(options.tol, options.max_iter)
             count = int(backends.run(problem, stopping, False, options.backend).iterations.median())
-        return Search(best, [*earlier, *self.history], self.size, count)
+        return Search(best, [*earlier, *self.history], self.noise, count)
 
 
 def answer_all(queries: list[Query], options: SolverOptions) -> list[list[float]]:
     """Solve the queries of like shape together, and read each batch back once."""
     groups: dict[Any, list[int]] = defaultdict(list)
     for index, query in enumerate(queries):
-        groups[query.trials.inputs.shape[1:], query.sugar, query.iterations is None].append(index)
+        kind = query.sugar, query.iterations is None, query.trials.measured is None
+        groups[query.trials.inputs.shape[1:], kind].append(index)
     answers: list[list[float]] = [[] for _ in queries]
     for indices in groups.values():
         rows = iter(_estimate_together([queries[i] for i in indices], options))
@@ -143,7 +142,8 @@ def answer_all(queries: list[Query], options: SolverOptions) -> list[list[float]
 def _estimate_together(queries: list[Query], options: SolverOptions) -> list[list[float]]:
     trials = queries[0].trials
     if len(queries) > 1:
-        trials = Trials(*map(torch.cat, zip(*(query.trials for query in queries), strict=True)))
+        fields = zip(*(query.trials for query in queries), strict=True)
+        trials = Trials(*(torch.cat(x) for x in fields if x[0] is not None))
     owners = [query for query in queries for _ in range(len(query.trials.gain))]
     beta, lam = trials.gain.new_tensor([(query.beta, query.lam) for query in owners]).unbind(1)
     stopping = Stopping(options.tol, options.max_iter)

@@ -12,13 +12,16 @@ import torch
 from torch import Tensor
 
 from dms_torch import checks
+from dms_torch.model.mask import fill
+from dms_torch.noise.model import NoiseModel
 from dms_torch.progress import progress_bar, showing_progress
 from dms_torch.solver.iteration import ETA
 from dms_torch.solver.modules import Numbers, SolverOptions
 from dms_torch.tuning.default_search import default_search
 from dms_torch.tuning.lockstep import in_lockstep
-from dms_torch.tuning.objective import Evaluation, Query, Search, Settings, Target, answer_all
+from dms_torch.tuning.objective import Evaluation, Query, Search, Settings, answer_all
 from dms_torch.tuning.paper_search import paper_search
+from dms_torch.tuning.target import Target
 
 PRESETS = {"default": default_search, "paper": paper_search}
 IMAGES_AT_ONCE = 32
@@ -91,12 +94,17 @@ class SugarOptimizer:
             NoiseWarning: SURE is clearly negative, which means that ``sigma`` is too large; or
                 the image is too dim for the solver.
         """
-        checks.check_batch(noisy)
-        checks.check_finite(noisy)
+        options = self.settings.options
+        checks.check_batch(noisy, ndim=options.lattice.ndim)
+        options.check(noisy)
+        checks.check_finite(noisy, mask=(mask := options.mask_for(noisy)))
         levels = checks.per_image(checks.as_positive(sigma, "sigma"), noisy, "sigma")
         checks.check_positive(levels, "sigma")
         work = noisy.detach().to(checks.work_dtype(noisy))
-        targets = list(map(Target, work.split(1), levels.tolist()))
+        masks: Sequence[Tensor | None] = [None] * len(work)
+        if mask is not None:
+            work, masks = fill(work, mask, options.lattice), mask.expand_as(work).split(1)
+        targets = list(map(Target, work.split(1), map(NoiseModel, levels.tolist()), masks))
         with showing_progress(self.progress):
             searches = run_searches(targets, self.preset, self.settings)
         beta, lam, risk = work.new_tensor([search.best[:3] for search in searches]).unbind(1)
@@ -122,7 +130,7 @@ def run_searches(targets: Sequence[Target], preset: str, settings: Settings) -> 
             jobs = [partial(_on_stream, stream, PRESETS[preset], x, settings) for x in together]
             searches += in_lockstep(jobs, answer)
     for search, target in zip(searches, targets, strict=True):
-        _check_risk(search, target.sigma, settings.options.tol)
+        _check_risk(search, target.sigma, 0 if settings.counted else settings.options.tol)
     return searches
 
 
@@ -133,14 +141,14 @@ def _on_stream(stream: Any, search: Callable[..., Search], *arguments: Any) -> S
 
 
 def _check_risk(search: Search, sigma: float, tol: float) -> None:
-    relative = search.best.sure / (search.size * sigma**2)
+    relative, size = search.best.sure / search.noise, search.noise / sigma**2
     if not abs(relative) < torch.inf:
         raise ValueError(
             "The iteration overflowed at every point tried. Scale noisy and sigma so that the "
             "image lies in [0, 1], or call denoise(), which takes any units."
         )
     # Edges close by λ/2βη an iteration. If Ψ then changes by under tol, the solver stops at once.
-    first_change = search.size * search.best.lam**2 / (search.best.beta * ETA)
+    first_change = size * search.best.lam**2 / (search.best.beta * ETA)
     if sigma < DIMMEST_SIGMA and (relative > 0.9 or first_change <= tol):
         warnings.warn(
             f"Little will be removed: sigma is {sigma:.2g}, and the solver is made for "
@@ -149,7 +157,7 @@ def _check_risk(search: Search, sigma: float, tol: float) -> None:
             stacklevel=4,
         )
     # Even with the right σ, SURE/σ²N scatters by √(2/N), and by twice σ's own error.
-    if relative < -0.1 - 4 * (2 / min(search.size, 50_000)) ** 0.5:
+    if relative < -0.1 - 4 * (2 / min(size, 50_000)) ** 0.5:
         warnings.warn(
             f"The estimated risk is negative ({relative:.2f} σ² a pixel), so sigma is too large "
             "and the result will be too smooth. Check its units, or let it be estimated.",

@@ -8,18 +8,25 @@ from collections.abc import Sequence
 from dms_torch.checks import sum_dtype
 from dms_torch.model.differences import differences
 from dms_torch.tuning.descent import quasi_newton
-from dms_torch.tuning.objective import Estimator, Objective, Search, Settings, Target
+from dms_torch.tuning.objective import Estimator, Objective, Search, Settings
 from dms_torch.tuning.risk import paper_trials
 from dms_torch.tuning.sample import Sample
+from dms_torch.tuning.target import Target
 
 
 def paper_search(target: Target, settings: Settings, estimator: Estimator) -> Search:
     """L-BFGS in (β, λ) from the paper's start, with its first Hessian and its floor."""
-    frames, sigma = target.frames, target.sigma
+    frames, sigma = target.data(target.frames), target.sigma
+    options, measured = settings.options, target.measured
+    if measured is not None:
+        measured = target.noise.independent(measured.expand_as(target.frames))
     size, level = frames.numel(), frames.new_full([len(frames)], sigma, dtype=sum_dtype(frames))
-    trials = paper_trials(frames, level, settings.probes or 5, settings.seed)
-    objective = Objective(estimator, Sample(trials, size), size)
-    roughness = sum(differences(frames).square().sum(-1).flatten().tolist()) or size * sigma**2
+    trials = paper_trials(frames, level, settings.probes or 5, settings.seed, options, measured)
+    objective = Objective(estimator, Sample(trials, size * sigma**2))
+    roughness = (
+        sum(differences(frames, options.lattice).square().sum(-1).flatten().tolist())
+        or size * sigma**2
+    )
     beta = size * sigma**2 / (4 * roughness)
     start = beta, beta * roughness / (2 * size)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,9 @@ import torch
 from torch import Tensor
 
 from dms_torch import checks
+from dms_torch.model.fidelity import Fidelity
+from dms_torch.model.lattice import PLANE, Lattice
+from dms_torch.model.mask import fill
 from dms_torch.solver import backends
 from dms_torch.solver.gradients import needs_gradient
 from dms_torch.solver.loop import Stopping
@@ -27,10 +31,11 @@ class Trials(NamedTuple):
 
     Attributes:
         inputs: ``z``, then each ``z + εδ``, as ``(P, R + 1, C, H, W)``.
-        weights: 1 for the pixels that count and 0 for the others, in the same shape.
-        probes: the mean probe, then each ``δ``, zero where the weight is.
+        weights: how much each pixel's error counts, in the same shape.
+        probes: the mean probe, then each ``δ``, times each pixel's weight and variance.
         gain: ``2σ²/ε``, ``(P,)``.
         offset: the terms of SURE that depend on no solution, ``(P,)``.
+        measured: the solver's mask as ones and zeros, like ``inputs``, which are filled under it.
     """
 
     inputs: Tensor
@@ -38,6 +43,7 @@ class Trials(NamedTuple):
     probes: Tensor
     gain: Tensor
     offset: Tensor
+    measured: Tensor | None = None
 
 
 def stein_risk(
@@ -57,6 +63,9 @@ def stein_risk(
     of the batch gets the same probes. Backpropagating ``sure`` gives SUGAR to ``beta`` and ``lam``;
     ``noisy`` and ``sigma`` are data, and get no gradient.
 
+    With a ``blur`` the error is that of the blurred images. With a ``mask`` it is over the measured
+    pixels.
+
     Args:
         solver_options: keyword arguments of ``SLPAM``.
 
@@ -65,13 +74,13 @@ def stein_risk(
     (torch.Size([3]), torch.Size([3, 2]))
     """
     options = SolverOptions(**solver_options)
-    checks.check_batch(noisy)
+    checks.check_batch(noisy, ndim=options.lattice.ndim)
     beta, lam, sigma = (
         checks.per_image(checks.as_positive(value, name), noisy, name)
         for name, value in (("beta", beta), ("lam", lam), ("sigma", sigma))
     )
     options.check(noisy, beta=beta, lam=lam, sigma=sigma)
-    trials = paper_trials(noisy, sigma, probes, seed)
+    trials = paper_trials(noisy, sigma, probes, seed, options, options.mask_for(noisy))
     stopping = Stopping(options.tol, options.max_iter)
     values = estimate(trials, beta.detach(), lam.detach(), stopping, options, sugar=True)
     sure, sugar = values[:, 0], values[:, 1:]
@@ -89,12 +98,20 @@ def probe_generator(seed: int, device: torch.device) -> torch.Generator:
     return torch.Generator(device).manual_seed(int(entropy.generate_state(1)[0]))
 
 
-def paper_trials(noisy: Tensor, sigma: Tensor, probes: int, seed: int) -> Trials:
+def paper_trials(
+    noisy: Tensor,
+    sigma: Tensor,
+    probes: int,
+    seed: int,
+    options: SolverOptions,
+    measured: Tensor | None,
+) -> Trials:
     """Gaussian probes and the paper's ``ε``, on whole images."""
     shape = 1, checks.check_count(probes, "probes"), *noisy.shape[1:]
     generator = probe_generator(seed, noisy.device)
     draws = torch.randn(shape, generator=generator, device=noisy.device, dtype=torch.float32)
-    return make_trials(noisy, sigma, draws, 2 * sigma / noisy[0].numel() ** 0.3)
+    step = 2 * sigma / noisy[0].numel() ** 0.3
+    return make_trials(noisy, sigma, draws, step, measured=measured, lattice=options.lattice)
 
 
 def make_trials(
@@ -102,32 +119,50 @@ def make_trials(
     sigma: Tensor,
     probes: Tensor,
     step: Tensor,
+    *,
     weights: Tensor | None = None,
     known: Tensor | None = None,
+    variances: Tensor | None = None,
+    measured: Tensor | None = None,
+    lattice: Lattice = PLANE,
 ) -> Trials:
-    """``probes`` is ``(P or 1, R, C, H, W)``. ``sigma`` and the step ``ε`` are ``(P,)``.
+    """``probes`` is ``(P or 1, R, C, *size)``. ``sigma`` and the step ``ε`` are ``(P,)``.
 
-    Where ``known`` is not zero it is the noise itself, and takes the place of the probes.
+    For noise of covariance ``σ²Σ``, the probes have its correlation, and ``variances`` is its
+    diagonal. Where ``known`` is not zero it is the noise itself, and takes the probes' place.
     """
     data = noisy.detach().to(checks.work_dtype(noisy))[:, None]
-    sigma, step = sigma.detach(), step.detach()
+    sigma, step, each = sigma.detach(), step.detach(), (-1, *[1] * noisy.ndim)
     weights = torch.ones_like(data) if weights is None else weights.to(data.dtype)[:, None]
-    probes = probes * (weights if known is None else weights * (known == 0)[:, None])
-    inputs = torch.cat([data, data + step.to(data.dtype).view(-1, 1, 1, 1, 1) * probes], dim=1)
+    weights = weights if measured is None else weights * measured[:, None]
+    noise = weights if variances is None else weights * variances[:, None]
+    probes = probes * (weights > 0 if known is None else (weights > 0) & (known == 0)[:, None])
+    inputs = torch.cat([data, data + step.to(data.dtype).view(each) * probes], dim=1)
+    onto = noise * probes
     # The solves return r = û − z, and ⟨û′ − û, δ⟩ = ⟨r′ − r, δ⟩ + ε‖δ‖².
-    offset = sigma.square() * (2 * _total(probes.square()) / probes.shape[1] - _total(weights))
-    probes = torch.cat([probes.mean(1, keepdim=True), probes], dim=1)
-    gain = 2 * sigma.square() / step
+    offset = sigma.square() * (2 * total(onto * probes) / probes.shape[1] - total(noise))
+    onto = torch.cat([onto.mean(1, keepdim=True), onto], dim=1)
+    trials = Trials(inputs, weights.expand_as(inputs), onto, 2 * sigma.square() / step, offset)
+    if measured is not None:
+        mask = measured[:, None].expand_as(inputs)
+        filled = fill(inputs.flatten(0, 1), mask.flatten(0, 1), lattice).view(inputs.shape)
+        trials = trials._replace(inputs=filled, measured=mask.to(data.dtype))
     if known is not None:
-        # With its noise n, a pixel's error is r² + 2nr + n². The term in r rides on the mean probe.
         # n² counts twice, since the other pixels' noise, without the largest, falls short of σ².
-        probes[:, 0] -= 2 * known / gain.to(data.dtype).view(-1, 1, 1, 1)
-        offset += 2 * _total(known.square())
-    return Trials(inputs, weights.expand_as(inputs).contiguous(), probes, gain, offset)
+        trials = with_known(trials, known, weights[:, 0])
+        trials.offset.add_(total(weights[:, 0] * known.square()))
+    return trials
 
 
-def _total(values: Tensor) -> Tensor:
-    """Row by row first, so that the order of the sum does not depend on the thread count."""
+def with_known(trials: Trials, noise: Tensor, weights: Tensor) -> Trials:
+    """Score ``(r + n)²`` in place of ``r²``. The term in ``r`` rides on the mean probe."""
+    gain = trials.gain.to(noise.dtype).view(-1, *[1] * (noise.ndim - 1))
+    trials.probes[:, 0] -= 2 * weights * noise / gain
+    return trials._replace(offset=trials.offset + total(weights * noise.square()))
+
+
+def total(values: Tensor) -> Tensor:
+    """Each item's sum. Row by row first, so that its order does not depend on the thread count."""
     return values.sum(-1).flatten(1).cumsum(1, dtype=checks.sum_dtype(values))[:, -1]
 
 
@@ -146,7 +181,13 @@ def estimate(
         return values[:, None].expand(count, solves).flatten()
 
     inputs, weights, probes = (x.flatten(0, 1) for x in trials[:3])
-    problem = options.problem(inputs, for_each_solve(beta), for_each_solve(lam))
+    mask = None if trials.measured is None else trials.measured.flatten(0, 1)
+    plain = options if options.mask is None else replace(options, mask=None)
+    problem = plain.problem(inputs, for_each_solve(beta), for_each_solve(lam))
+    if mask is not None:  # the inputs are filled already
+        blur = problem.fidelity.blur
+        mask = mask if blur is None else blur.extend(mask, "constant")
+        problem = problem._replace(fidelity=Fidelity(mask, blur))
     if stopping.counts is not None:
         stopping = stopping._replace(counts=for_each_solve(stopping.counts))
     sums = backends.project(problem, stopping, sugar, options.backend, weights, probes)

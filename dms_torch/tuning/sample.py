@@ -1,4 +1,4 @@
-"""The pixels and probes on which the default search measures the risk of one image.
+"""The pixels and probes on which the default search measures the risk.
 
 SURE is a sum over pixels, so a spread of crops stands for a large image, and needs few probes.
 """
@@ -12,8 +12,15 @@ import torch
 from torch import Tensor
 
 from dms_torch.checks import sum_dtype
-from dms_torch.tuning.risk import Trials, make_trials, probe_generator
+from dms_torch.model.lattice import Lattice
+from dms_torch.tuning.risk import Trials, make_trials, probe_generator, total, with_known
 from dms_torch.tuning.spikes import spike_noise
+from dms_torch.tuning.target import Target
+
+MOST_PROBES = 12
+FEWEST_CROPS = 4
+HELD_OUT = 0.1
+"""The share of the measured pixels that is hidden from the solver, to see how well it fills."""
 
 
 class Sampling(NamedTuple):
@@ -22,68 +29,139 @@ class Sampling(NamedTuple):
     Attributes:
         values: the most pixel values to look at.
         probed: pixel values times probes to aim for.
-        crop: the most rows and columns in a crop.
+        crop: the most slices, rows and columns in a crop. An image takes the last two.
         step: ``ε/σ``.
         spikes: whether to read the noise of spikes off the image, instead of probing them.
     """
 
     values: int
     probed: int
-    crop: tuple[int, int]
+    crop: tuple[int, ...]
     step: float
     spikes: bool = False
 
 
-MOST_PROBES = 12
-
-
 class Sample(NamedTuple):
-    """``trials``, and the number of pixel values that count in them."""
+    """``trials``, whose sums stand for the whole target, and the ``noise`` there: ``‖z − ū‖²``."""
 
     trials: Trials
-    size: int
+    noise: float
 
 
 def draw_sample(
-    frames: Tensor,
-    live: Tensor | None,
-    sigma: float,
-    sampling: Sampling,
-    probes: int | None,
-    seed: int,
+    target: Target, sampling: Sampling, lattice: Lattice, probes: int | None, seed: int
 ) -> Sample:
-    """Sample ``frames`` ``(F, C, H, W)``. Only the pixels marked ``live`` count (``None``: all)."""
-    parts, weights = frames, live
-    if frames.numel() > sampling.values:
-        parts, weights = _crops(frames, live, sampling)
-    size = parts.numel() if weights is None else int(torch.count_nonzero(weights))
-    probes = probes or min(MOST_PROBES, math.ceil(sampling.probed / parts.numel() - 0.3))
-    shape = len(parts), max(1, probes), *parts.shape[1:]
+    """Choose crops, and draw probes that have the noise's correlation."""
+    fields = [target.frames, target.live, target.measured]
+    shares = None
+    if target.frames[:, : target.channels].numel() > sampling.values:
+        fields, shares = _crops(target, fields, sampling)
+    parts, live, measured = fields
+    assert parts is not None
+    data, weights, variances = target.data(parts), target.weights(parts), target.variances(parts)
+    weights = torch.ones_like(data) if weights is None else weights
+    weights = weights if live is None else weights * live
+    weights = weights if shares is None else weights * shares.view(-1, *[1] * (data.ndim - 1))
+    if measured is not None:
+        measured = target.noise.independent(measured.expand_as(parts))
+
+    count = probes or max(1, min(MOST_PROBES, math.ceil(sampling.probed / data.numel() - 0.3)))
     # Signs estimate a trace with less variance than Gaussian probes do.
-    generator = probe_generator(seed, frames.device)
-    signs = torch.randint(2, shape, generator=generator, device=frames.device, dtype=torch.int8)
-    level = torch.full((len(parts),), sigma, dtype=sum_dtype(frames), device=frames.device)
-    known = spike_noise(parts, sigma, weights) if sampling.spikes else None
-    trials = make_trials(parts, level, 2 * signs - 1, sampling.step * level, weights, known)
-    return Sample(trials, size)
+    generator, shape = probe_generator(seed, data.device), (len(data) * count, *data.shape[1:])
+    signs = torch.randint(2, shape, generator=generator, device=data.device, dtype=data.dtype)
+    draws = signs.mul_(2).sub_(1)
+    if target.noise.correlation:
+        draws = target.noise.correlation.colour(draws)
+    known = held = None
+    if measured is not None and (stands_for := _missing_per_held(measured, lattice)):
+        chance = torch.rand(data[:, :1].shape, generator=generator, device=data.device)
+        held = measured & (chance < HELD_OUT)
+        measured = measured & ~held
+    if sampling.spikes and target.noise.is_white and measured is None:
+        known = spike_noise(data, target.sigma, live)
+    level = data.new_full([len(data)], target.sigma, dtype=sum_dtype(data))
+    trials = make_trials(
+        data,
+        level,
+        draws.unflatten(0, (len(data), count)),
+        sampling.step * level,
+        weights=weights,
+        known=known,
+        variances=variances,
+        measured=measured,
+        lattice=lattice,
+    )
+    if held is not None:
+        trials = _scoring_held(trials, data, stands_for * weights * held, variances, level)
+    noise = total(weights if variances is None else weights * variances).sum()
+    return Sample(trials, float(noise) * target.sigma**2)
 
 
-def _crops(frames: Tensor, live: Tensor | None, sampling: Sampling) -> tuple[Tensor, Tensor | None]:
-    """Rank the tiles from calm to busy and take them evenly, so that each kind has its share."""
-    channels, height, width = frames.shape[1:]
-    rows = height // math.ceil(height / sampling.crop[0])
-    columns = width // math.ceil(width / (math.prod(sampling.crop) // rows))
+def _missing_per_held(measured: Tensor, lattice: Lattice) -> float:
+    """How many missing pixels each held one stands for. Those deep in a hole are past tuning."""
+    beside = torch.zeros_like(measured)
+    for axis in lattice.axes:
+        beside |= measured.roll(1, axis) | measured.roll(-1, axis)
+    ratio = float((beside & ~measured).count_nonzero() / measured.count_nonzero().clamp_min(1))
+    return ratio / HELD_OUT if ratio > HELD_OUT else 0.0
+
+
+def _scoring_held(
+    trials: Trials, data: Tensor, weights: Tensor, variances: Tensor | None, sigma: Tensor
+) -> Trials:
+    """Add the error at the held pixels: the distance from their values, less their noise."""
+    noise = sigma.square() * total(weights if variances is None else weights * variances)
+    trials = trials._replace(
+        weights=trials.weights + weights[:, None], offset=trials.offset - noise
+    )
+    return with_known(trials, trials.inputs[:, 0] - data, weights)
+
+
+def _crops(
+    target: Target, fields: list[Tensor | None], sampling: Sampling
+) -> tuple[list[Tensor | None], Tensor]:
+    """The same crops of each field, and how many tiles each crop stands for.
+
+    The tiles are ranked from calm to busy and taken at even steps of their noise, so that each
+    kind has its share, and a few bright cells on a dark ground are not missed.
+    """
+    frames = target.frames
+    size = _crop_size(frames.shape[2:], sampling.crop)
+    inner = tuple(range(-len(size) - 1, 0))
 
     def tiles(values: Tensor) -> Tensor:
-        return values.unfold(2, rows, rows).unfold(3, columns, columns).movedim(1, 3)
+        values = values.expand(len(frames), *values.shape[1:])
+        for axis, side in enumerate(size, 2):
+            values = values.unfold(axis, side, side)
+        return values.movedim(1, inner[0])
 
-    thinned = tiles(frames)[..., :: min(rows, 2 if frames.numel() < 2**20 else 8), :]
-    activity = (thinned.diff() if columns > 1 else thinned.diff(dim=-2)).abs_().sum((3, 4, 5))
+    rows = slice(None, None, min(size[-2], 2 if frames.numel() < 2**20 else 8))
+    thinned = tiles(frames)[..., rows, :]
+    activity = thinned.diff(dim=-1 if size[-1] > 1 else -2).abs_().sum(inner, dtype=thinned.dtype)
     order = activity.flatten().argsort(stable=True)
-    if live is not None:
-        counts = tiles(live).sum(-1, dtype=torch.int16).sum((3, 4)).flatten()
-        order = order[counts[order] * 4 >= counts.max()]
-    wanted = min(len(order), max(4, sampling.values // (channels * rows * columns)))
-    chosen = order[(2 * torch.arange(wanted, device=order.device) + 1) * len(order) // (2 * wanted)]
-    where = torch.unravel_index(chosen, activity.shape)
-    return tiles(frames)[where], None if live is None else tiles(live)[where]
+    mass = torch.ones_like(order, dtype=torch.float32)
+    if target.noise.curves:
+        levels = thinned.mean(inner[1:]).flatten(0, -2)
+        mass = target.noise.relative_variance(levels).mean(1).float().sqrt() + 0.1
+    for mask in (x for x in fields[1:] if x is not None):
+        mass = mass * tiles(mask)[..., rows, :].float().mean(inner).flatten()
+    ends = (mass[order] + 1e-9).cpu().double().cumsum(0)
+    wanted = max(FEWEST_CROPS, sampling.values // (target.channels * math.prod(size)))
+    wanted = min(len(order), wanted)
+    steps = (torch.arange(wanted, device="cpu") + 0.5).double() * ends[-1] / wanted
+    ranks, repeats = torch.searchsorted(ends, steps).unique(return_counts=True)
+    chosen = order[ranks.to(order.device)]
+    # The tiles leave a margin out, which they also stand for.
+    whole = frames[:, 0].numel() / (len(order) * math.prod(size)) * float(ends[-1]) / wanted
+    shares = whole * repeats.to(mass.device) / (mass[chosen] + 1e-9)
+    where: list[Tensor] = []
+    for length in reversed(activity.shape):
+        chosen, where = chosen // length, [chosen % length, *where]
+    return [None if x is None else tiles(x)[tuple(where)] for x in fields], shares
+
+
+def _crop_size(shape: tuple[int, ...], most: tuple[int, ...]) -> list[int]:
+    """Sides that divide the image evenly. What a short axis leaves over goes to the last one."""
+    most = most[-len(shape) :] if len(shape) == 2 else (most[0], most[1] // 2, most[2] // 2)
+    size = [side // math.ceil(side / limit) for side, limit in zip(shape[:-1], most, strict=False)]
+    return [*size, shape[-1] // math.ceil(shape[-1] / (math.prod(most) // math.prod(size)))]

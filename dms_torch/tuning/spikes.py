@@ -22,7 +22,10 @@ _RAREST = 0.01
 
 
 def spike_noise(parts: Tensor, sigma: float, weights: Tensor | None = None) -> Tensor:
-    """The noise at the spikes of ``parts`` ``(P, C, H, W)``, and zero elsewhere."""
+    """The noise at the spikes of ``parts`` ``(P, C, ..., H, W)``, and zero elsewhere."""
+    if parts.ndim > 4:
+        slices = parts.flatten(1, 2), None if weights is None else weights.flatten(1, 2)
+        return spike_noise(slices[0], sigma, slices[1]).view(parts.shape)
     height, width = parts.shape[2:]
     if min(height, width) < 2:
         return torch.zeros_like(parts)

@@ -115,7 +115,7 @@ def test_the_colours_of_a_jpeg_share_their_noise(model, gain):
     pixels = (255 * add_noise(clean)).round().clamp(0, 255).byte().permute(1, 2, 0).numpy()
     Image.fromarray(pixels).save("a.jpg", quality=92)
     noisy = torch.from_numpy(dms.read_image("a.jpg").pixels[0] / 255)
-    out = dms.denoise(noisy, model=model)
+    out = dms.denoise(noisy, model=model, noise="white")
     assert float(out.sigma) == pytest.approx(float((noisy - clean)[1].std()), rel=0.1)
     assert psnr(out.image, clean) > psnr(noisy, clean) + gain
 
@@ -236,7 +236,7 @@ def test_a_sigma_in_the_wrong_units_gives_a_warning(model):
         (torch.ones(9, 9, dtype=torch.complex64), {}, TypeError, "real"),
         (np.ma.masked_less(np.eye(9), 1), {}, TypeError, "filled"),
         ("photo.png", {}, TypeError, "read_image"),
-        (NOISY, {"sigma": 0}, ValueError, "sigma must be positive"),
+        (NOISY, {"sigma": -1}, ValueError, "sigma must be positive"),
         (NOISY, {"sigma": 1e-300}, ValueError, "too small"),
         (NOISY, {"sigma": float("inf")}, ValueError, "finite"),
         (NOISY, {"sigma": [0.1, 0.2]}, ValueError, "one for each image"),

@@ -22,16 +22,16 @@ def span(batch: Tensor) -> Tensor:
     return values.amax(1).to(work_dtype(batch)) / 2 - values.amin(1).to(work_dtype(batch)) / 2
 
 
-def choose_scale(frames: Tensor, sigma: float) -> float:
+def choose_scale(half_range: float, sigma: float) -> float:
     """The intensity that the iteration sees as 1."""
-    clean_range = 2 * float(span(frames).max()) - 6 * sigma
+    clean_range = 2 * half_range - 6 * sigma
     return min(max(HEADROOM * clean_range, SCALE_LIMITS[0] * sigma), SCALE_LIMITS[1] * sigma)
 
 
 def normalise(batch: Tensor, scale: Tensor | float) -> Tensor:
     """``(batch − centre) / scale``, in the working precision."""
     work = batch.to(work_dtype(batch))
-    centred = work - _centre(work.detach()).view(-1, 1, 1, 1)
+    centred = work - _centre(work.detach()).view(-1, *[1] * (work.ndim - 1))
     return centred.div_(scale).clamp_(-FARTHEST, FARTHEST)
 
 
@@ -47,7 +47,9 @@ def _centre(batch: Tensor) -> Tensor:
     stride = values.shape[1] // 2000 | 1
     sample, following = values[:, :-1:stride], values[:, 1::stride]
     varying = torch.where(sample != following, sample, torch.nan)
+    candidates = torch.cat([varying, values[:, :1]], dim=1)
+    if candidates.device.type == "cpu":
+        return candidates.nanmedian(1).values
     # NaN sorts last. nanmedian would raise in CUDA's deterministic mode.
-    ordered = torch.cat([varying, values[:, :1]], dim=1).sort(1).values
-    middle = ((~ordered.isnan()).sum(1, keepdim=True) - 1) // 2
-    return ordered.gather(1, middle)
+    middle = ((~candidates.isnan()).sum(1, keepdim=True) - 1) // 2
+    return candidates.sort(1).values.gather(1, middle)

@@ -1,0 +1,117 @@
+"""The part of an array that ``fit`` reads: all of a small one, and a spread of a large one."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dms_torch import checks
+from dms_torch.model.lattice import Lattice
+from dms_torch.model.mask import as_mask, fill
+from dms_torch.pipeline.arrays import Arrangement, as_floats
+
+MOST_PIXELS = 2**21
+"""More would not make the noise model or the tuning better."""
+BLOCKS = {2: (256, 256), 3: (32, 64, 64)}
+PATIENCE = 16
+"""How many blocks to look at for each one wanted, where most are blank."""
+
+
+class Frames(NamedTuple):
+    """A sample ``(F, C, *size)``, filled where it was not ``measured``.
+
+    It ``stands_for`` this many times its own pixels.
+    """
+
+    values: Tensor
+    measured: Tensor | None = None
+    stands_for: float = 1.0
+
+
+def whole(batch: Tensor, measured: Tensor | None, lattice: Lattice) -> Frames:
+    """All of a checked batch."""
+    values = batch.detach().to(checks.work_dtype(batch))
+    if measured is None:
+        return Frames(values)
+    return Frames(fill(values, measured, lattice), measured.expand(len(batch), *measured.shape[1:]))
+
+
+def is_large(shape: Sequence[int], arrangement: Arrangement) -> bool:
+    """Whether an array is sampled, not read whole."""
+    return math.prod(shape) // _batch_shape(shape, arrangement)[1] > MOST_PIXELS
+
+
+def spread(array: Any, mask: Any, arrangement: Arrangement, lattice: Lattice) -> Frames:
+    """Blocks from all over anything that can be sliced, such as a dask or Zarr array."""
+    count, channels, *size = shape = _batch_shape(array.shape, arrangement)
+    sides = [min(pair) for pair in zip(size, BLOCKS[lattice.ndim], strict=True)]
+    # An image that is thin one way gets blocks that are longer the other.
+    sides[-1] = min(size[-1], sides[-1] * max(1, BLOCKS[lattice.ndim][-2] // sides[-2]))
+    grid = [count, *(length // side for length, side in zip(size, sides, strict=True))]
+    wanted = max(1, MOST_PIXELS // math.prod(sides))
+    if mask is not None and not hasattr(mask, "shape"):
+        mask = as_mask(mask)
+    _check_mask_shape(mask, array.shape, size)
+
+    kept: list[tuple[Tensor, Tensor]] = []
+    for seen, (image, *tile) in enumerate(_scattered(grid, PATIENCE * wanted), 1):  # noqa: B007
+        space = [slice(k * side, (k + 1) * side) for k, side in zip(tile, sides, strict=True)]
+        where = [slice(image, image + 1), slice(None), *space]
+        block = arrangement.batch(as_floats(_read(array, where, arrangement))).detach()
+        measured = torch.ones_like(block[:, :1], dtype=torch.bool)
+        if mask is not None:
+            part = as_mask(_read(mask, where, arrangement)).to(block.device)
+            measured = (
+                arrangement.batch(part) if part.ndim == arrangement.ndim else part[None, None]
+            )
+        checks.check_finite(block, mask=measured)
+        values = block.masked_select(measured) if mask is not None else block
+        if values.numel() and values.amin() < values.amax():
+            kept.append((block, measured))
+        if len(kept) == wanted:
+            break
+    blocks, masks = map(torch.cat, zip(*kept or [(block, measured)], strict=True))
+    sample = whole(blocks, None if masks.all() else masks, lattice)
+    return sample._replace(stands_for=math.prod(shape) / channels / (seen * math.prod(sides)))
+
+
+def _batch_shape(shape: Sequence[int], arrangement: Arrangement) -> list[int]:
+    return [1] * (arrangement.spatial + 2 - len(shape)) + [shape[k] for k in arrangement.order]
+
+
+def _check_mask_shape(mask: Any, shape: Sequence[int], size: Sequence[int]) -> None:
+    if mask is None or tuple(mask.shape) == tuple(size):
+        return
+    if mask.ndim != len(shape) or any(
+        a not in (1, b) for a, b in zip(mask.shape, shape, strict=True)
+    ):
+        raise ValueError(
+            f"mask has shape {tuple(mask.shape)}, but noisy has {tuple(shape)}. "
+            f"Pass that shape, or {tuple(size)}."
+        )
+
+
+def _read(array: Any, where: list[slice], arrangement: Arrangement) -> Any:
+    """``where`` is in a batch's order. An axis of length 1, as in a mask, is read whole."""
+    index = where[-len(array.shape) :]
+    if len(index) == arrangement.ndim:
+        index = [index[k] for k in np.argsort(arrangement.order)]
+    part = array[
+        tuple(x if n > 1 else slice(None) for x, n in zip(index, array.shape, strict=True))
+    ]
+    return part if isinstance(part, Tensor) else np.asanyarray(part)
+
+
+def _scattered(grid: Sequence[int], most: int) -> Iterator[tuple[int, ...]]:
+    """Distinct cells of a grid, in an order of which every beginning is spread evenly."""
+    cells = math.prod(grid)
+    stride = round(cells * (math.sqrt(5) - 1) / 2)
+    while math.gcd(stride, cells) != 1:
+        stride += 1
+    for k in range(min(most, cells)):
+        yield tuple(map(int, np.unravel_index((cells // 2 + k * stride) % cells, grid)))
