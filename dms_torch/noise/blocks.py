@@ -34,6 +34,7 @@ class Blocks(NamedTuple):
 
     Attributes:
         levels: each block's mean, ``(C, n)``.
+        surroundings: the mean of the blocks near each, which do not overlap it.
         coefficients: ``(C, n, 64)``, orthonormal, with the mean's set to zero.
         varying: whether a block is not constant in each channel, ``(C, n)``.
         constant: the share of the blocks that were left out for being constant in all.
@@ -41,6 +42,7 @@ class Blocks(NamedTuple):
     """
 
     levels: np.ndarray
+    surroundings: np.ndarray
     coefficients: np.ndarray
     varying: np.ndarray
     constant: float
@@ -88,12 +90,25 @@ def sample_blocks(
         usable &= (spread(measured).sum(2) >= least * SIDE**2).all(0)
     if not usable.any():
         return None
+    grid = len(frames), *((side - SIDE) // stride + 1 for side in frames.shape[2:])
+    around = _surroundings(values.mean(2).unflatten(1, grid), math.ceil(SIDE / stride)).flatten(1)
     if not usable.all():
-        values, lowest, highest = values[:, usable], lowest[:, usable], highest[:, usable]
+        values, lowest, highest, around = (x[:, usable] for x in (values, lowest, highest, around))
     origin, unit = float(lowest.median()), float((highest / 2 - lowest / 2).amax(0).median())
     scaled = (values - origin).div_(unit).clamp_(-1e6, 1e6).float()
     coefficients = (scaled @ scaled.new_tensor(TRANSFORM.T)).cpu().numpy()
     levels = coefficients[..., 0].astype(np.float64) / SIDE
     coefficients[..., 0] = 0
+    surroundings = ((around - origin) / unit).clamp(-1e6, 1e6).cpu().double().numpy()
     varying, independent = (lowest < highest).cpu().numpy(), min(1, 1.5 * stride**2 / SIDE**2)
-    return Blocks(levels, coefficients, varying, constant, independent, origin, unit)
+    return Blocks(levels, surroundings, coefficients, varying, constant, independent, origin, unit)
+
+
+def _surroundings(means: Tensor, reach: int) -> Tensor:
+    """The mean of the eight blocks ``reach`` steps away on the grid, or as near as there are."""
+    sums = means
+    for axis in (-2, -1):
+        places = torch.arange(means.shape[axis], device=means.device)
+        before, after = ((places + k).clamp(0, len(places) - 1) for k in (-reach, reach))
+        sums = sums + sums.index_select(axis, before) + sums.index_select(axis, after)
+    return (sums - means) / 8

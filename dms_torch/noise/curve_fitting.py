@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dms_torch.noise.blocks import HIGH, LOW, MIDDLE, SLOPES, roughness
+from dms_torch.noise.blocks import HIGH, LOW, MIDDLE, SLOPES, Blocks, roughness
 from dms_torch.noise.curve import Curve
 
 BINS = 16
@@ -25,17 +25,22 @@ MOST_SURPRISE = 9.0
 PLAIN_LINE = 1.5
 """χ² for each reading."""
 KNOTS = 6
-DOUBT = 3.0
-"""The texture in a reading, for each unit of the signs of it. Plain signs void the reading."""
+LINE_DOUBT, HUMP_DOUBT = (1.0, 0.3), (3.0, 0.15)
+"""The texture allowed for in a reading: its signs times the first figure, and far more beyond the
+second. Texture mimics a hump more easily than a rising line."""
+WHITE_TILT = 0.3
+"""If some level's spectrum is this flat, the others' tilt is texture, and is subtracted."""
+FEW_PHOTONS = 1.0
+"""Below this a pixel, the flattest blocks are merely those that no photon happened to hit."""
 
 
 class Readings(NamedTuple):
-    """For each bin of levels: the variance, its relative error, and how much may be texture."""
+    """For each bin of levels: the variance, its relative error, and the signs of texture in it."""
 
     levels: np.ndarray
     variances: np.ndarray
     errors: np.ndarray
-    doubts: np.ndarray
+    signs: np.ndarray
 
     def rescaled(self, factor: float, unit: float, origin: float) -> Readings:
         """As ``Curve.rescaled``."""
@@ -75,8 +80,29 @@ def read_variances(levels: np.ndarray, powers: np.ndarray, independent: float) -
     # Texture steepens the whole spectrum. Optics steepen only its start, and rounding only its end.
     steepening = np.minimum(*(tilt - np.min(tilt + 3 * errors) for tilt in tilts))
     signs = np.maximum(0, np.maximum(growth, steepening))
-    doubts = np.minimum(DOUBT * signs * (1 + (signs / 0.15) ** 2), 10)
-    return Readings(centres, variances, np.hypot(errors, PRECISION), doubts)
+    texture = np.minimum(*tilts).clip(0, 0.6) * (tilts[1].min() < WHITE_TILT)
+    errors = np.sqrt(errors**2 + PRECISION**2 + (0.3 * texture) ** 2)
+    return Readings(centres, variances * np.exp(-texture), errors, signs)
+
+
+def photon_line(blocks: Blocks, channel: int) -> Curve | None:
+    """The line of a channel with so few photons that it shows nothing but noise, block by block.
+
+    All blocks count. Their own means are too noisy to regress on, so their surroundings' serve.
+    """
+    powers = np.square(blocks.coefficients[channel])
+    low, upper = (powers[:, band].mean(1, dtype=np.float64) for band in (LOW, MIDDLE | HIGH))
+    levels, around = blocks.levels[channel], blocks.surroundings[channel]
+    around = around - around.mean()
+    if low.mean() > 1.5 * upper.mean() or not (spread := around @ levels) > 0:
+        return None
+    gain = around @ upper / spread
+    scatter = np.std(upper - gain * levels) * np.linalg.norm(around) / spread
+    if gain < 5 * scatter / np.sqrt(blocks.independent) or upper.mean() > FEW_PHOTONS * gain**2:
+        return None
+    darkest = levels.mean() + around.min()
+    base = upper.mean() + gain * around.min()
+    return Curve((darkest - min(base, 0) / gain,), (max(base, 0),), float(gain))
 
 
 def _bins(levels: np.ndarray) -> list[np.ndarray]:
@@ -99,53 +125,80 @@ def _robust_mean(values: np.ndarray) -> float:
 
 def fit_curve(readings: Readings) -> tuple[Curve, float]:
     """A constant, a rising line or a hump, whichever is enough, and its χ² for each reading."""
-    levels = readings.levels
+    levels, count = readings.levels, len(readings.levels)
     start, end = levels.min(), levels.max()
-    (constant,), misfit = _regress(readings, np.ones((len(levels), 1)))
-    curve = Curve((start,), (constant,))
-    if len(levels) < 3 or not start < end:
-        return curve, misfit / len(levels)
+    doubts = _doubts(readings, LINE_DOUBT)
+    curve = Curve((start,), tuple(_regress(readings, doubts, np.ones((count, 1)))))
+    if count < 3 or not start < end:
+        return curve, 0.0
 
-    line = np.stack([levels**0, levels - start], axis=1)
-    (base, gain), line_misfit = _regress(
-        readings._replace(doubts=readings.doubts.clip(max=0.1)), line
-    )
     # Texture does not draw a straight line over a wide range, so that needs no benefit of doubt.
-    plain = line_misfit < PLAIN_LINE * len(levels) and gain * (end - start) > 3 * abs(base)
-    if not (plain := plain and len(levels) >= BINS // 2):
-        (base, gain), line_misfit = _regress(readings, line)
-    if plain or (gain > 0 and line_misfit < misfit - EVIDENCE):
-        # An image cannot tell the offset from the read noise, so the darkest level is taken for it.
-        offset = start - min(base, 0) / gain
-        curve, misfit = Curve((offset,), (max(base, 0),), gain), line_misfit
+    slight = doubts.clip(max=0.1)
+    line = _line(readings, slight)
+    straight = count >= BINS // 2 and _misfit(line, readings, slight) < PLAIN_LINE * count
+    if straight and line.gain * (end - start) > 3 * line.variances[0]:
+        curve = line
+    elif (line := _line(readings, doubts)).gain:
+        better = _misfit(line, readings, doubts) < _misfit(curve, readings, doubts) - EVIDENCE
+        curve = line if better else curve
 
-    knots = np.unique(np.quantile(levels, np.linspace(0, 1, min(KNOTS, len(levels) // 2 + 1))))
-    hats = np.stack([np.interp(levels, knots, row) for row in np.eye(len(knots))], axis=1)
-    # Where every reading is in doubt, the hump keeps near the simpler curve.
-    loose = np.full_like(knots, 1.0)
-    anchors = Readings(
-        knots, np.maximum(curve.at(knots), readings.variances.min()), loose, 0 * loose
+    doubts = _doubts(readings, HUMP_DOUBT)
+    hump = _hump(readings, doubts, curve)
+    misfit, hump_misfit = (_misfit(x, readings, doubts) for x in (curve, hump))
+    return (
+        (hump, hump_misfit / count)
+        if hump_misfit < misfit - 2 * EVIDENCE
+        else (curve, misfit / count)
     )
+
+
+def _doubts(readings: Readings, allowance: tuple[float, float]) -> np.ndarray:
+    """The logarithm by which each reading may be too high."""
+    factor, knee = allowance
+    return np.minimum(factor * readings.signs * (1 + (readings.signs / knee) ** 2), 10)
+
+
+def _line(readings: Readings, doubts: np.ndarray) -> Curve:
+    """An image cannot tell the offset from the read noise, so its darkest level is taken for it."""
+    levels, start = readings.levels, readings.levels.min()
+    base, gain = _regress(readings, doubts, np.stack([levels**0, levels - start], axis=1))
+    if gain <= 0:
+        return Curve((start,), (max(base, 0),))
+    return Curve((start - min(base, 0) / gain,), (max(base, 0),), float(gain))
+
+
+def _hump(readings: Readings, doubts: np.ndarray, simpler: Curve) -> Curve:
+    """Where every reading is in doubt, it keeps near the ``simpler`` curve."""
+    levels, least = readings.levels, readings.variances.min()
+    knots = np.unique(np.quantile(levels, np.linspace(0, 1, min(KNOTS, len(levels) // 2 + 1))))
+    anchors = Readings(knots, simpler.at(knots).clip(least), np.ones_like(knots), 0 * knots)
     anchored = Readings(*map(np.concatenate, zip(readings, anchors, strict=True)))
-    heights, hump_misfit = _regress(anchored, np.concatenate([hats, np.eye(len(knots))]))
-    if hump_misfit < misfit - 2 * EVIDENCE:
-        curve, misfit = (
-            Curve(tuple(knots), tuple(heights.clip(readings.variances.min() / 2))),
-            hump_misfit,
-        )
-    return curve, misfit / len(levels)
+    hats = np.stack([np.interp(anchored.levels, knots, x) for x in np.eye(len(knots))], axis=1)
+    heights = _regress(anchored, np.concatenate([doubts, anchors.signs]), hats)
+    return Curve(tuple(knots), tuple(heights.clip(least / 2)))
 
 
-def _regress(readings: Readings, basis: np.ndarray) -> tuple[np.ndarray, float]:
+def _regress(readings: Readings, doubts: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """Least squares on the relative errors, in which a reading may lie above by its doubt."""
-    _, variances, errors, doubts = readings
-    floor = 0.02 * np.median(variances)
+    _, variances, errors, _ = readings
+    floor, above = _floor(variances), np.hypot(errors, np.expm1(doubts))
     fitted = variances * np.exp(-np.minimum(doubts, 2))
-    for _ in range(6):
-        allowed = np.where(variances > fitted, np.hypot(errors, np.expm1(doubts)), errors)
+    for _ in range(5):
+        allowed = np.where(variances > fitted, above, errors)
         weights = 1 / (allowed * (np.maximum(fitted, variances / 8) + floor))
         heights = np.linalg.lstsq(basis * weights[:, None], variances * weights, rcond=None)[0]
         fitted = basis @ heights
-    residuals = np.log((variances + floor) / (np.maximum(fitted, 0) + floor))
+    return heights
+
+
+def _misfit(curve: Curve, readings: Readings, doubts: np.ndarray) -> float:
+    levels, variances, errors, _ = readings
+    floor = _floor(variances)
+    residuals = np.log((variances + floor) / (curve.at(levels) + floor))
     allowed = np.where(residuals > 0, np.hypot(errors, doubts), errors)
-    return heights, float(np.minimum(np.square(residuals / allowed), MOST_SURPRISE).sum())
+    return float(np.minimum(np.square(residuals / allowed), MOST_SURPRISE).sum())
+
+
+def _floor(variances: np.ndarray) -> float:
+    """A variance too small for its relative error to matter."""
+    return 0.02 * float(np.sort(variances)[len(variances) // 2])

@@ -16,7 +16,7 @@ from dms_torch import checks
 from dms_torch.noise.blocks import Blocks, sample_blocks
 from dms_torch.noise.channels import own_channels, repeated_channels
 from dms_torch.noise.curve import Curve
-from dms_torch.noise.curve_fitting import Readings, fit_curve, read_variances
+from dms_torch.noise.curve_fitting import Readings, fit_curve, photon_line, read_variances
 from dms_torch.noise.holes import LEAST_MEASURED, is_scattered, share_left_by_filling
 from dms_torch.noise.model import NoiseModel
 from dms_torch.noise.mosaic import is_mosaic, split_planes
@@ -179,6 +179,8 @@ def _fit_channel(
     curve, _, readings = whole = fit(
         varying if FEWEST_BLOCKS < varying.sum() < len(levels) else slice(None)
     )
+    if line := photon_line(blocks, channel):
+        return line, 0.0, readings
     # Clipping bends a curve that may be simple. No photon at all, though, is no clipping.
     reach = CLEAR_OF_CLIPPING * np.sqrt(np.maximum(curve.at(levels), readings.variances.mean()))
     clear = _is_clear(levels, reach, (-math.inf, bounds[1]) if curve.gain else bounds)

@@ -14,6 +14,8 @@ RARE_LIMIT, COMMON_LIMIT, STUCK_LIMIT = 10.0, 4.0, 2.0
 """By how many deviations a pixel must stand out. A sensor seen to have many faults loses the
 benefit of the doubt, and still more so a pixel with the very value at which others are stuck."""
 COMMON_SHARE = 1e-4
+MOST_WARY = 5.0
+"""Among detail a pixel must stand out up to this many times further."""
 SHARPNESS = 4.0
 """A fault stands this much further above its neighbours than they do above theirs. A Gaussian
 spot of σ above 0.7 pixels does not, however bright it is."""
@@ -103,15 +105,12 @@ def _lone_pixels(images: Tensor, sigma: float, limit: float) -> _Lone:
     middle, background = near[:, 3:5].mean(1), far[:, 3:5].mean(1)
     height_above = values[places] - middle
     # The second highest and lowest, so that two faults side by side are both found.
-    spread = torch.maximum(near[:, 6] - near[:, 1], (far[:, 6] - far[:, 1]) / 2) / 2
-    unrest = (spread / sigma).clamp_min(1)
+    unrest, wider = (((x[:, 6] - x[:, 1]) / (2 * sigma)).clamp_min(1) for x in (near, far))
     scores = height_above.abs() / (sigma * unrest)
+    wary = scores / torch.maximum(unrest, wider).square().clamp_max(MOST_WARY)
     sharp = height_above.abs() > SHARPNESS * (middle - background) * height_above.sign()
     kept = sharp & (scores > limit)
-    whole = (torch.maximum(near[:, 6] - near[:, 1], far[:, 6] - far[:, 1]) / (2 * sigma)).clamp_min(
-        1
-    )
-    return _Lone(places[kept], neighbours[kept], scores[kept], (scores / whole**2)[kept])
+    return _Lone(places[kept], neighbours[kept], scores[kept], wary[kept])
 
 
 def _reflected(indices: Tensor, size: int) -> Tensor:
