@@ -20,6 +20,7 @@ PLANES = ("pixels", "alpha", "mask")
 """The fields that have a value at every pixel."""
 FLIPS = {2: (1,), 3: (0, 1), 4: (0,), 6: (0,), 7: (0, 1), 8: (1,)}
 """Which of rows and columns an EXIF orientation reverses. From 5 up it then swaps the two."""
+XMP_ORIENTATION = re.compile(rb"(tiff:Orientation(?:=[\"']|>))(\d)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +138,7 @@ def upright_fields(image: Raster, orientation: int) -> dict[str, Any]:
     """What changes beside the pixels when an orientation is applied to them."""
     changed: dict[str, Any] = {}
     if image.xmp and orientation != 1:
-        changed["xmp"] = re.sub(rb"(tiff:Orientation(?:=[\"']|>))\d", rb"\g<1>1", image.xmp)
+        changed["xmp"] = XMP_ORIENTATION.sub(rb"\g<1>1", image.xmp)
     if image.dpi and orientation in (5, 6, 7, 8):
         changed["dpi"] = image.dpi[::-1]
     if image.spacing and orientation in (5, 6, 7, 8):

@@ -1,4 +1,6 @@
+import contextlib
 import errno
+import logging
 import os
 import struct
 import sys
@@ -11,7 +13,7 @@ import tifffile
 from PIL import Image
 
 import dms_torch as dms
-from tests.io.pixels import random_pixels
+from tests.io.pixels import overwrite, random_pixels
 from tests.scenes import python
 
 
@@ -131,3 +133,41 @@ def test_malformed_exif_costs_only_itself():
 def test_like_must_be_a_picture():
     with pytest.raises(TypeError, match="read_image"):
         dms.write_image("b.png", np.zeros((4, 4)), like="a.png")
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"imagej": True}, {"metadata": None, "compression": "zlib"}]
+)
+def test_a_cut_tiff_is_refused_wherever_it_is_cut_and_whatever_is_logged(options, request):
+    values = random_pixels((3, 6, 5))
+    tifffile.imwrite("a.tif", values, photometric="minisblack", **options)
+    whole = Path("a.tif").read_bytes()
+    logging.disable()
+    request.addfinalizer(lambda: logging.disable(logging.NOTSET))
+    for length in range(4, len(whole), 7):
+        Path("a.tif").write_bytes(whole[:length])
+        with contextlib.suppress(dms.ImageFileError):  # the last bytes may be padding
+            assert np.array_equal(dms.read_image("a.tif").pixels[:, 0], values), length
+
+
+def test_a_sound_file_that_cannot_be_decoded_is_not_called_damaged():
+    Image.new("LAB", (8, 8)).save("lab.tif")
+    for name, compression in (("old.tif", 6), ("odd.tif", 32809)):
+        tifffile.imwrite(name, random_pixels((8, 9)))
+        overwrite(name, Compression=compression)
+    info = struct.pack("<I2i2HI20x3I", 40, 2, 2, 1, 32, 3, 0x3FF00000, 0xFFC00, 0x3FF)
+    Path("ten.bmp").write_bytes(struct.pack("<2sI4xI", b"BM", 82, 66) + info + bytes(16))
+    Image.new("L", (8, 8)).save("deep.jpg")
+    frame = b"\xff\xc0\0\x0b\x08", b"\xff\xc1\0\x0b\x0c"
+    Path("deep.jpg").write_bytes(Path("deep.jpg").read_bytes().replace(*frame))
+    causes = {"lab.tif": "CIELAB", "old.tif": "old-style JPEG", "odd.tif": "THUNDERSCAN"}
+    for name, cause in (causes | {"ten.bmp": "bitfields", "deep.jpg": "12-bit"}).items():
+        with pytest.raises(dms.ImageFileError, match=f"{name}: it is of an unsupported.*{cause}"):
+            dms.read_image(name)
+
+
+def test_a_missing_extra_is_named_with_the_line_that_installs_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "nibabel", None)
+    with pytest.raises(ImportError, match=r'a.nii: nibabel.*pip install "dms-torch\[formats\]"'):
+        dms.write_image("a.nii", np.zeros((4, 4)))
+    assert not list(Path().iterdir())

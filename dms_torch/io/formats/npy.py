@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -53,11 +54,12 @@ def _reversed(layout: Layout) -> Layout:
 
 def read(path: Path) -> list[Scene]:
     with path.open("rb") as file:
-        major, _ = npy.read_magic(file)
-        header = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
-        shape, fortran, dtype = header(file)
-        layout = guess_layout(shape)
-        pixels = stored_raw(path, file.tell(), _reversed(layout) if fortran else layout, dtype)
+        start = io.BytesIO(file.read(1 << 16))  # NumPy would believe any length of header
+    major, _ = npy.read_magic(start)
+    header = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
+    shape, fortran, dtype = header(start)
+    layout = guess_layout(shape)
+    pixels = stored_raw(path, start.tell(), _reversed(layout) if fortran else layout, dtype)
     return [Scene(pixels, axes=layout.frame_axes, extras={"guessed": layout})]
 
 

@@ -14,7 +14,7 @@ from PIL import Image
 from dms_torch.io.conversion import Report
 from dms_torch.io.errors import ImageFileWarning, check_declared_size, unsupported
 from dms_torch.io.formats.palettes import is_lookup_table
-from dms_torch.io.picture import Picture, from_interleaved
+from dms_torch.io.picture import XMP_ORIENTATION, Picture, from_interleaved
 
 _ORIENTATION = 0x0112
 _XMP = b"http://ns.adobe.com/xap/1.0/\0"
@@ -34,6 +34,8 @@ def read(file: BinaryIO, max_pixels: int) -> Picture:
         _check_jpeg_kind(file)
     file.seek(0)
     image = decode(plugin, file, max_pixels)
+    if plugin == "Jpeg" and image.info.get("jfif_unit") not in (1, 2):
+        image.info.pop("dpi", None)  # it is in the EXIF record, or else Pillow has made it up
     return to_picture(image, **_segments(image) if plugin == "Jpeg" else {})
 
 
@@ -105,10 +107,11 @@ def _segment(marker: int, contents: bytes) -> bytes:
 
 def _split_exif(image: Image.Image) -> tuple[int, bytes | None]:
     """The orientation, and the rest of the camera's record."""
-    orientation = 1
+    stated = XMP_ORIENTATION.search(image.info.get("xmp") or b"")
+    orientation = int(stated[2]) if stated else 1
     try:
         exif = image.getexif()
-        orientation = exif.pop(_ORIENTATION, 1)
+        orientation = exif.pop(_ORIENTATION, orientation)
         return orientation, exif.tobytes() if exif else None
     except Exception:  # Pillow can fail in any way on a malformed tag, which spoils no pixel
         warnings.warn(

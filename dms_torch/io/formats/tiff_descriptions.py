@@ -10,6 +10,7 @@ from typing import Any
 
 import tifffile
 
+from dms_torch.io.conversion import Report
 from dms_torch.io.formats.tiff_stacks import named_axes
 from dms_torch.io.layout import Layout
 from dms_torch.io.scene import UNIT_NAMES, Scene
@@ -17,35 +18,34 @@ from dms_torch.io.scene import UNIT_NAMES, Scene
 _OME_TYPES = ("bool", "int8", "int16", "int32", "uint8", "uint16", "uint32", "float32", "float64")
 
 
-def describe(scenes: Sequence[Scene], kind: str) -> tuple[list[Scene], list[bytes | None]]:
+def describe(
+    scenes: Sequence[Scene], kind: str, report: Report
+) -> tuple[list[Scene], list[bytes | None]]:
     """A new account, as a description for each scene's first page. It may reorder the frames."""
-    first, samples = scenes[0], [x.samples + x.alphas for x in scenes]
-    shapes = [
-        (*Layout.of(x.axes).shape, *x.pixels.shape[3:], *[n] * (n > 1))
-        for x, n in zip(scenes, samples, strict=True)
-    ]
-    letters = [
-        Layout.of(x.axes).letters + "YX" + "S" * (n > 1)
-        for x, n in zip(scenes, samples, strict=True)
-    ]
-    if kind == "imagej" and len(scenes) == 1 and re.fullmatch("T?Z?C?YXS?", letters[0]):
-        fields = {
-            "unit": first.unit,
-            "spacing": (first.spacing or [None])[0],
-            "finterval": first.interval,
-        }
-        fields["unit"] = "um" if first.unit == "µm" else first.unit
+    first, layouts = scenes[0], [_layout(scene) for scene in scenes]
+    letters, shape = layouts[0]
+    if kind == "imagej" and len(scenes) == 1 and re.fullmatch("T?Z?C?YXS?", letters):
+        unit, depth = (
+            {"µm": "um", "Å": "\\u00C5"}.get(first.unit or "", first.unit),
+            (first.spacing or [0])[0],
+        )
+        fields = {"unit": unit, "spacing": depth, "finterval": first.interval}
         known: dict[str, Any] = {key: value for key, value in fields.items() if value}
-        text = tifffile.imagej_description(shapes[0], axes=letters[0], rgb=samples[0] > 1, **known)
+        text = tifffile.imagej_description(shape, axes=letters, rgb="S" in letters, **known)
         return [first], [text.encode()]
     calibrated = any(x.spacing or x.interval or x.channel_names or x.name for x in scenes)
     if (kind == "ome" or calibrated) and all(x.pixels.dtype.name in _OME_TYPES for x in scenes):
         return _describe_as_ome(scenes)
-    accounts = [
-        {"shape": shape} | ({"axes": axes} if set(axes) & set("TCZ") else {})
-        for shape, axes in zip(shapes, letters, strict=True)
-    ]
+    if calibrated:
+        report(f"OME-TIFF holds no {first.pixels.dtype}, so sizes and names are left out")
+    accounts = [{"shape": shape, "axes": letters} for letters, shape in layouts]
     return list(scenes), [json.dumps(account).encode() for account in accounts]
+
+
+def _layout(scene: Scene) -> Layout:
+    samples = scene.samples + scene.alphas
+    page = [*zip("YX", scene.pixels.shape[3:], strict=True), *[("S", samples)] * (samples > 1)]
+    return Layout.of([*scene.axes, *page])
 
 
 def _describe_as_ome(scenes: Sequence[Scene]) -> tuple[list[Scene], list[bytes | None]]:
@@ -65,11 +65,9 @@ def _describe_as_ome(scenes: Sequence[Scene]) -> tuple[list[Scene], list[bytes |
             fields["TimeIncrement"] = scene.interval
         if len(scene.channel_names) == scene.groups:
             fields["Channel"] = {"Name": list(scene.channel_names)}
-        axes = Layout.of(
-            [*scene.axes, ("Y", height), ("X", width), *[("S", samples)] * (samples > 1)]
-        )
-        stored = (times * scene.groups * depth, 1, 1, height, width, samples)
-        xml.addimage(scene.pixels.dtype, axes.shape, stored, axes=axes.letters, **fields)
+        letters, shape = _layout(scene)
+        stored = (times * scene.groups * depth, 1, 1, height, width, scene.samples + scene.alphas)
+        xml.addimage(scene.pixels.dtype, shape, stored, axes=letters, **fields)
         ordered.append(scene)
     text = re.sub(r' UUID="urn:uuid:0+"', "", xml.tostring(declaration=True), count=1)
     return ordered, [text.encode(), *[None] * (len(scenes) - 1)]

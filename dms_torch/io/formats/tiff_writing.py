@@ -216,7 +216,7 @@ def _described(
     if [record.fits for record in records] == places and not renamed:
         return scenes, records
     kind = "ome" if ".ome." in target.name.lower() and first.kind != "imagej" else first.kind
-    scenes, descriptions = describe(scenes, kind)
+    scenes, descriptions = describe(scenes, kind, report)
     for number, (record, text) in enumerate(zip(records, descriptions, strict=True)):
         stale = [x for x in record.pages[0] if x.code == tags.DESCRIPTION and kind_of(x.text)]
         if stale and text and kind_of(stale[0].text) == kind_of(text) == "shaped":
