@@ -178,7 +178,7 @@ def to_ome_tiff(source):
     with pytest.warns(dms.ImageFileWarning, match="maker's other metadata"):
         write_scenes("b.ome.tif", open_image(source))
     with tifffile.TiffFile("b.ome.tif") as tiff:
-        needs("ome_types", "formats").from_xml(tiff.ome_metadata)
+        needs("ome_types", "test").from_xml(tiff.ome_metadata)
         return [series.asarray() for series in tiff.series], open_image("b.ome.tif")
 
 

@@ -52,7 +52,7 @@ def _describe_as_ome(scenes: Sequence[Scene]) -> tuple[list[Scene], list[bytes |
     # A fixed identifier keeps runs alike, and tells nothing of the machine.
     xml, ordered = tifffile.OmeXml(UUID="0" * 32, Creator="dms-torch"), []
     for scene in scenes:
-        (times, _, depth, height, width), samples = scene.pixels.shape, scene.samples + scene.alphas
+        times, _, depth, height, width = scene.pixels.shape
         letters = Layout.of(scene.axes).letters
         if "Q" in letters or len(set(letters)) < len(letters):
             scene = replace(scene, axes=named_axes("TCZ", (times, scene.groups, depth)))
