@@ -87,8 +87,9 @@ def settle(
     keeping = not fill and not measured.all()
     values = np.where(measured, values, values.dtype.type(0)) if keeping else values
     check_finite(values)
-    table = like.lookup_table
-    peak = like.peak or (None if table is None else table.shape[1] - 1)
+    peak = like.peak
+    if like.lookup_table is not None and before.dtype == np.uint8:  # it may have few colours
+        peak = peak or min(like.lookup_table.shape[1], 256) - 1
     pixels = quantise(values, before.dtype, peak)
     if like.nodata is not None and (hit := ~find_measured(pixels, like.nodata, None)).any():
         pixels[hit] = _beside(pixels[hit], values[hit], peak)

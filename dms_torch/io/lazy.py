@@ -6,6 +6,7 @@ import gzip
 import itertools
 import math
 import operator
+import os
 import threading
 import weakref
 from collections.abc import Callable, Iterator, Sequence
@@ -75,12 +76,15 @@ class Handle:
     """An open file, for one thread at a time. A copy in another process opens its own."""
 
     def __init__(self, opener: Callable[[], Any]) -> None:
-        self._opener, self._lock, self._file = opener, threading.RLock(), None
+        self._opener, self._lock, self._process = opener, threading.RLock(), os.getpid()
+        self._file: Any = None
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         return Handle, (self._opener,)
 
     def __enter__(self) -> Any:
+        if self._process != os.getpid():  # a fork would share its parent's place in the file
+            Handle.__init__(self, self._opener)
         with self._lock:
             if self._file is None:
                 self._file = file = self._opener()

@@ -114,7 +114,7 @@ class Picture(Raster):
         transposed = orientation in (5, 6, 7, 8)
 
         def turn(planes: np.ndarray) -> np.ndarray:
-            flipped = np.flip(planes, [2 + axis for axis in FLIPS.get(orientation, ())])
+            flipped = np.flip(planes, tuple(2 + axis for axis in FLIPS.get(orientation, ())))
             return np.ascontiguousarray(flipped.swapaxes(2, 3) if transposed else flipped)
 
         turned: dict[str, Any] = {name: turn(planes) for name, planes in self._planes().items()}
@@ -127,11 +127,12 @@ class Picture(Raster):
         axes, frames = self.axes, len(self.pixels)
         if math.prod(size for _, size in axes) != frames:
             axes = (("Q", frames),) * (frames > 1)
-        folded = {
+        folded: dict[str, Any] = {
             name: Layout.of([*axes, *zip("SYX", planes.shape[1:], strict=True)]).fold(planes)
             for name, planes in self._planes().items()
         }
-        return Scene(**self._fields() | folded | {"axes": axes})
+        folded["axes"] = axes
+        return Scene(**self._fields() | folded)
 
 
 def upright_fields(image: Raster, orientation: int) -> dict[str, Any]:

@@ -22,6 +22,13 @@ class Scene(Raster):
     process that sees the same path. A stack whose axis has no name lies along ``Z``.
     """
 
+    def __post_init__(self) -> None:
+        shape = tuple(self.pixels.shape)
+        if len(shape) != 5:
+            raise ValueError(f"pixels has shape {shape}. A scene's axes are (T, C, Z, Y, X).")
+        if self.layout().folded != shape:  # other pixels have been put in
+            object.__setattr__(self, "axes", Layout("TCZYX", shape).frame_axes)
+
     @classmethod
     def of(cls, pixels: Stored, **details: Any) -> Scene:
         return cls(pixels, axes=pixels.layout.frame_axes, **details)
@@ -88,13 +95,14 @@ class Scene(Raster):
 
     def load(self) -> Picture:
         """Read the pixels, as frames in the file's order."""
-        frames = {}
+        frames: dict[str, Any] = {}
         for name, planes in self._planes().items():
             layout = self.layout(planes=planes)
             frames[name] = layout.unfold(np.asarray(planes)).reshape(-1, *layout.shape[-3:])
         letters, sizes = Layout.of(self.axes)
         channels = np.indices(sizes)[letters.index("C")].ravel().tolist() if "C" in letters else ()
-        return Picture(**self._fields() | frames | {"frame_channels": tuple(channels)})
+        frames["frame_channels"] = tuple(channels)
+        return Picture(**self._fields() | frames)
 
 
 class _Measured(Lazy):

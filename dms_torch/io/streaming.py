@@ -22,7 +22,7 @@ import numpy as np
 from dms_torch.io.conversion import settle
 from dms_torch.io.errors import ImageFileError, naming
 from dms_torch.io.files import check_writable, store
-from dms_torch.io.layout import Box, Layout, shape_of
+from dms_torch.io.layout import Box, shape_of
 from dms_torch.io.lazy import Handle, Lazy, Raw, Stored, spilled
 from dms_torch.io.scene import Scene
 from dms_torch.progress import progress_bar
@@ -114,10 +114,10 @@ class _Result(Lazy):
 
 def _settled(output: Output) -> list[Scene]:
     results = list(output.results)
-    like = output.like or [x if isinstance(x, Scene) else _plain(x) for x in results]
+    like = output.like or [x if isinstance(x, Scene) else Scene(x) for x in results]
     values = [x.pixels if isinstance(x, Scene) else x for x in results]
     given, wanted = [tuple(x.shape) for x in values], [x.pixels.shape for x in like]
-    if given != wanted or not given or any(len(shape) != 5 for shape in given):
+    if given != wanted or not given:
         raise ImageFileError(
             f"Cannot write {output.path}: the results have shapes {given}, not {wanted}. "
             "Pass a list with one array (T, C, Z, Y, X) for each scene."
@@ -126,10 +126,6 @@ def _settled(output: Output) -> list[Scene]:
         replace(scene, pixels=_Result(x, scene, output), mask=None if output.fill else scene.mask)
         for x, scene in zip(values, like, strict=True)
     ]
-
-
-def _plain(values: Any) -> Scene:
-    return Scene(values, axes=Layout("TCZYX"[: values.ndim], values.shape[:5]).frame_axes)
 
 
 class _Block(NamedTuple):
@@ -194,10 +190,9 @@ def _compute(work: list[_Block], results: list[_Result]) -> Iterator[int]:
 
     graph = {key: task for x in results for key, task in x.values.__dask_graph__().items()}
     schedule = get_scheduler(collections=[x.values for x in results])
-    client = getattr(schedule, "__self__", None)
-    for batch in _batches(
-        work, sum(client.nthreads().values()) if hasattr(client, "nthreads") else 1
-    ):
+    client: Any = getattr(schedule, "__self__", None)
+    workers = sum(client.nthreads().values()) if hasattr(client, "nthreads") else 1
+    for batch in _batches(work, max(workers, 1)):
         keys = [block.key for block in batch]
         for block, values in zip(batch, schedule(cull(graph, keys)[0], keys), strict=True):
             block.result.computed[block.box] = block.result.settled(values, block.box)  # type: ignore[index]

@@ -46,6 +46,16 @@ def test_values_under_a_lookup_table_are_measurements(dtype, kind):
         rewrite("a.tif", "b.npy")
 
 
+@pytest.mark.parametrize("dtype", ["uint16", "float32"])
+def test_imagejs_short_table_does_not_limit_deep_values(dtype):
+    values, table = random_pixels((8, 9), "uint16").astype(dtype), ramp(256, "fire")
+    tifffile.imwrite("a.tif", values, imagej=True, colormap=table)
+    rewrite("a.tif", "b.tif")
+    assert_array_equal(tifffile.imread("b.tif"), values, strict=True)
+    assert_array_equal(tags_of("b.tif")[320], table)
+    assert tags_of("b.tif")[262] == tags_of("a.tif")[262]
+
+
 @pytest.mark.parametrize("suffix", [".png", ".bmp"])
 def test_other_formats_have_lookup_tables_too(suffix):
     image = Image.fromarray(random_pixels((8, 9)))
@@ -125,6 +135,20 @@ def test_exif_and_xmp_cross_between_formats(source, target):
         assert (found[271], found.get_ifd(0x8825)) == ("Maker", {1: "N"})
         assert found.get_ifd(0x8769) == {33434: 0.25, 34855: 800}
         assert (found[700] if target == ".tif" else back.info["xmp"]) == XMP
+
+
+def test_a_makers_note_stays_only_in_a_record_that_is_not_rewritten():
+    exif = Image.Exif()
+    exif[274], exif[0x8769] = 1, {34855: 800, 37500: b"offsets within"}
+    Image.new("L", (8, 8)).save("a.jpg", exif=exif.tobytes())
+    rewrite("a.jpg", "b.jpg")
+    assert exif.tobytes() in Path("b.jpg").read_bytes()
+    exif[274] = 6
+    Image.new("L", (8, 8)).save("a.jpg", exif=exif.tobytes())
+    with pytest.warns(dms.ImageFileWarning, match="maker's note"):
+        rewrite("a.jpg", "b.jpg")
+    with Image.open("b.jpg") as back:
+        assert back.getexif().get_ifd(0x8769) == {34855: 800}
 
 
 def test_an_applied_orientation_is_not_left_in_the_xmp():

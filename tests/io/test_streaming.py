@@ -1,6 +1,7 @@
 import os
 import pickle
 import tracemalloc
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -172,3 +173,9 @@ def test_results_of_another_shape_are_refused():
     np.save("a.npy", VOLUME)
     with pytest.raises(dms.ImageFileError, match="for each scene"):
         write_scenes("b.npy", [VOLUME], open_image("a.npy"))
+
+
+def test_a_scene_given_other_pixels_writes_them_all():
+    tifffile.imwrite("a.tif", VOLUME[0])
+    write_scenes("b.tif", [replace(open_image("a.tif")[0], pixels=VOLUME[None, None])])
+    assert_array_equal(tifffile.imread("b.tif"), VOLUME)

@@ -32,7 +32,7 @@ class Format(NamedTuple):
 
 
 def _holding(name: str, holds: str, *limits: Any, **more: Any) -> Capacity:
-    return Capacity(name, *limits, holds=frozenset(holds.split()), **more)
+    return Capacity(name, *limits, **more)._replace(holds=frozenset(holds.split()))
 
 
 _RECORDS = "icc_profile exif xmp"

@@ -62,7 +62,7 @@ def _scenes(path: Path, node: Any) -> Iterator[Scene]:
     attributes = dict(node.attrs)
     ome = attributes.get("ome", attributes)
     if hasattr(node, "shape"):
-        if (node.dtype.kind in "biuf" and node.ndim >= 2) or not node.path:
+        if (node.dtype.kind in "iuf" and node.ndim >= 2) or not node.path:
             names = getattr(node.metadata, "dimension_names", None)
             yield _plain(path, node, names or attributes.get("_ARRAY_DIMENSIONS") or ())
     elif "multiscales" in ome:
@@ -109,8 +109,9 @@ def _multiscale(path: Path, group: Any, ome: dict[str, Any]) -> Scene:
         x: (k, axis.get("unit")) for x, k, axis in zip(letters, scale.tolist(), axes, strict=True)
     }
     details = calibration(*zip(*(steps.get(x, (None, None)) for x in "ZYX"), strict=True))
-    if steps.get("T", (0, None))[1] in SECONDS:
-        details["interval"] = steps["T"][0] * SECONDS[steps["T"][1]]
+    step, unit = steps.get("T", (0, None))
+    if unit in SECONDS:
+        details["interval"] = step * SECONDS[unit]
     labels = tuple(str(x.get("label", "")) for x in ome.get("omero", {}).get("channels", ()))
     details["channel_names"] = labels if any(labels) else ()
     name = str(first.get("name") or group.path).strip("/")
@@ -128,7 +129,7 @@ def _scene(path: Path, levels: list[Any], layout: Layout, **details: Any) -> Sce
 
 def write(folder: Path, scenes: Sequence[Scene], target: Path, report: Report) -> None:
     zarr = library()
-    origins = [scene.extras.get("zarr") for scene in scenes]
+    origins: list[Any] = [scene.extras.get("zarr") for scene in scenes]
     if all(_fits(zarr, x, scene, origins) for x, scene in zip(origins, scenes, strict=True)):
         _copy_without_chunks(origins, folder)
     else:

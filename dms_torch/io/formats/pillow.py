@@ -9,7 +9,7 @@ from importlib import import_module
 from typing import Any, BinaryIO
 
 import numpy as np
-from PIL import Image
+from PIL import ExifTags, Image
 
 from dms_torch.io.conversion import Report
 from dms_torch.io.errors import ImageFileWarning, check_declared_size, unsupported
@@ -62,7 +62,8 @@ def decode(plugin: str, file: BinaryIO, max_pixels: int) -> Image.Image:
 
 def to_picture(image: Image.Image, samples: np.ndarray | None = None, **details: Any) -> Picture:
     """Upright, with the image's records. ``samples`` stand in where Pillow's own are not exact."""
-    orientation, exif = _split_exif(image)
+    orientation, exif, lost = _split_exif(image)
+    details["particulars"] = details.get("particulars", {}) | dict.fromkeys(lost, "")
     table = lookup_table_of(image)
     if samples is None:
         samples = np.array(_without_palette(image) if table is None else image)
@@ -105,19 +106,27 @@ def _segment(marker: int, contents: bytes) -> bytes:
     return struct.pack(">BBH", 0xFF, marker, len(contents) + 2) + contents
 
 
-def _split_exif(image: Image.Image) -> tuple[int, bytes | None]:
-    """The orientation, and the rest of the camera's record."""
+def _split_exif(image: Image.Image) -> tuple[int, bytes | None, list[str]]:
+    """The orientation, the rest of the camera's record, and what that has lost."""
     stated = XMP_ORIENTATION.search(image.info.get("xmp") or b"")
     orientation = int(stated[2]) if stated else 1
     try:
         exif = image.getexif()
         orientation = exif.pop(_ORIENTATION, orientation)
-        return orientation, exif.tobytes() if exif else None
+        if not exif:
+            return orientation, None, []
+        rewritten, lost = exif.tobytes(), ["EXIF thumbnail"] * bool(exif.get_ifd(ExifTags.IFD.IFD1))
+        if orientation == 1 and (whole := image.info.get("exif")):
+            return 1, b"Exif\0\0" + whole.removeprefix(b"Exif\0\0"), []
+        # A maker's note may hold offsets, which rewriting the record has made false.
+        if exif.get_ifd(ExifTags.IFD.Exif).pop(ExifTags.Base.MakerNote, None):
+            rewritten, lost = exif.tobytes(), [*lost, "EXIF maker's note"]
+        return orientation, rewritten, lost
     except Exception:  # Pillow can fail in any way on a malformed tag, which spoils no pixel
         warnings.warn(
             "The EXIF record is malformed, and is left out.", ImageFileWarning, stacklevel=6
         )
-        return orientation, None
+        return orientation, None, []
 
 
 def _without_palette(image: Image.Image) -> Image.Image:

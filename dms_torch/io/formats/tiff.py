@@ -106,10 +106,14 @@ class _Source:
             page = opened.page(run.pages[0]).keyframe
             alphas = _alpha_count(page)
             account, true = self._account(opened.tiff, page, run)
-            table = None if page.photometric != PHOTOMETRIC.PALETTE else sixteen_bit(page.colormap)
+        colours = getattr(find(first, 320), "values", ())
+        table = sixteen_bit(np.reshape(colours, (3, -1))) if len(colours) else None
         # To microscopes' software a palette is only a way to show the values that were measured.
         indexed = (
-            table is not None and account.kind in ("", "shaped") and not is_lookup_table(table)
+            page.photometric == PHOTOMETRIC.PALETTE
+            and account.kind in ("", "shaped")
+            and table is not None
+            and not is_lookup_table(table)
         )
         on_a_map = any(tag.code in tags.PLACE for tag in first)  # whose software ignores the tag
         orientation = 1 if on_a_map else number(first, tags.ORIENTATION, 1)
@@ -182,7 +186,7 @@ class _Source:
         letters = "".join(letter for letter, _ in account.axes) + "YXS"
         if _has_channels_last(account, page):
             letters = letters[:-4] + "YXSS"
-        piece = (*[1] * len(frames.stack), *piece_of(page)[1:][turn], samples)
+        piece = (*[1] * len(frames.stack), *list(piece_of(page))[1:][turn], samples)
         source = Planes(frames, shape, dtype, len(frames.stack))
         return Stored(
             self.path, source, Layout(letters, shape), dtype, None if is_raw(page) else piece

@@ -101,7 +101,7 @@ class Frames:
                 low, high = max(part.start, index * length), min(part.stop, (index + 1) * length)
                 source.append(slice(low - index * length, high - index * length))
                 target.append(slice(low - part.start, high - part.start))
-            values[(plane, *target)] = key.nodata if segment is None else segment[tuple(source)]
+            values[plane][tuple(target)] = key.nodata if segment is None else segment[tuple(source)]
         return values
 
     def _segment(self, page: Any, index: int) -> np.ndarray | None:

@@ -94,10 +94,8 @@ class _Storage:
         shorts[317] = 2 if self.differences else None
         shorts[339] = {"i": [2] * samples, "f": [3] * samples}.get(self.dtype.kind)
         shorts[338] = _extra_samples(scene, source, self.photometric) or None
-        if self.photometric == PHOTOMETRIC.PALETTE and scene.lookup_table is not None:
-            length = scene.lookup_table.shape[1]
-            # ImageJ gives any depth a table of 256 colours.
-            shorts[320] = padded(scene.lookup_table, 256 if self.bits <= 8 else length)
+        if (table := scene.lookup_table) is not None:  # ImageJ gives any depth 256 colours
+            shorts[320] = padded(table, 256 if self.bits <= 8 or table.shape[1] <= 256 else 65536)
         pairs = ((LONG, longs), (SHORT, shorts))
         self.tags = [
             Tag.of(k, kind, v) for kind, each in pairs for k, v in each.items() if v is not None
@@ -135,19 +133,21 @@ class _Storage:
 def _photometric(scene: Scene, source: dict[int, tuple[int, ...]], role: int) -> int:
     if role & 4:
         return PHOTOMETRIC.MASK
-    if scene.lookup_table is not None and scene.samples == 1:
-        return PHOTOMETRIC.PALETTE
     if scene.cmyk:
         return PHOTOMETRIC.SEPARATED
     if source.get(262) in ((PHOTOMETRIC.MINISWHITE,), (PHOTOMETRIC.MINISBLACK,)):
         return source[262][0]
+    if scene.lookup_table is not None and scene.samples == 1:
+        return PHOTOMETRIC.PALETTE
     return PHOTOMETRIC.RGB if scene.samples == 3 else PHOTOMETRIC.MINISBLACK
 
 
 def _extra_samples(scene: Scene, source: dict[int, tuple[int, ...]], photometric: int) -> list[int]:
     colours = {PHOTOMETRIC.RGB: 3, PHOTOMETRIC.SEPARATED: 4}.get(photometric, 1)  # type: ignore[call-overload]
     alpha = EXTRASAMPLE.ASSOCALPHA if scene.premultiplied else EXTRASAMPLE.UNASSALPHA
-    kinds = [EXTRASAMPLE.UNSPECIFIED] * (scene.samples - colours) + [alpha] * scene.alphas
+    kinds: list[Any] = [EXTRASAMPLE.UNSPECIFIED] * (scene.samples - colours) + [
+        alpha
+    ] * scene.alphas
     return list(source[338]) if len(source.get(338, ())) == len(kinds) > 0 else kinds
 
 
@@ -189,7 +189,9 @@ def write(file: BinaryIO, scenes: Sequence[Scene], target: Path, report: Report)
         ]
         every = [*pages, *(level for page in pages for level in page.levels)]
         listed = pages[:1] if records[0].unlisted and len(scenes) == 1 else pages
-        size = len(dialect._replace(big=True).encode([page.directory(dialect) for page in listed]))
+        size: float = len(
+            dialect._replace(big=True).encode([page.directory(dialect) for page in listed])
+        )
         # Noise grows under LZW.
         size += sum(1.5 ** (x.storage.compression != 1) * _bytes(x.storage) for x in every)
         dialect = dialect._replace(big=dialect.big or (size > _CLASSIC_BYTES and listed is pages))
@@ -237,25 +239,22 @@ def _pages(
     scene: Scene, record: tags.Record, order: str, stack: ExitStack, target: Path, report: Report
 ) -> Iterator[_Page]:
     levels = [scene]
-    for size in record.levels if scene.pixels.shape == (record.fits or [None] * 3)[2] else ():
+    for size in (x for x in record.levels if np.less_equal(x, scene.pixels.shape[3:]).all()):
         smaller: dict[str, Any] = {
             name: Reduced(
                 finer, (*finer.shape[:3], *size), scene.nodata if name == "pixels" else None
             )
             for name, finer in levels[-1]._planes().items()
         }
-        levels.append(
-            replace(
-                scene, **{k: stack.enter_context(spilled(x, target)) for k, x in smaller.items()}
-            )
-        )
+        smaller = {name: stack.enter_context(spilled(x, target)) for name, x in smaller.items()}
+        levels.append(replace(scene, **smaller))
 
     @cache
     def storage(level: int, mask: bool) -> _Storage:
         if not mask:
             return _Storage(levels[level], record.storage, order, int(level > 0))
-        tiles = {code: record.storage[code] for code in (322, 323) if code in record.storage}
-        source = {259: (COMPRESSION.ADOBE_DEFLATE,), **tiles}
+        tiles = {code: value for code, value in record.storage.items() if code in (322, 323)}
+        source = tiles | {259: (COMPRESSION.ADOBE_DEFLATE,)}
         return _Storage(Scene(levels[level].mask, axes=scene.axes), source, order, 4 + (level > 0))
 
     first = _with_fields(record.pages[0], scene, report)
