@@ -231,6 +231,8 @@ class DifferentiatedSLPAM(_Solver):
             raise ValueError(
                 "Jacobians need one beta and one lam for each image. For maps, use DMSLayer."
             )
-        state, *status = self.options.run(noisy, self.beta, self.lam, jacobians=True, mask=mask)
+        state, energy, iterations, converged = self.options.run(
+            noisy, self.beta, self.lam, jacobians=True, mask=mask
+        )
         image, edges, d_image, d_edges = (x.to(noisy.dtype) for x in state if x is not None)
-        return DifferentiatedSolution(image, edges, *status, d_image, d_edges)
+        return DifferentiatedSolution(image, edges, energy, iterations, converged, d_image, d_edges)

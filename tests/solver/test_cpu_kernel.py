@@ -1,4 +1,5 @@
 import random
+import zlib
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -54,6 +55,17 @@ def test_maps_and_the_adjoint_equal_plain_torch(name):
     noisy, options = case(name, height=29)
     runs = [outputs_and_gradients(noisy, 13, backend=x, **options) for x in ("numba", "torch")]
     assert_close(*runs, atol=1e-9, rtol=1e-9)
+
+
+@pytest.mark.skipif("AVX" not in torch.backends.cpu.get_cpu_capability(), reason="needs x86's FMA")
+def test_it_rounds_as_the_first_release_did():
+    """The paper's search amplifies any difference. The numbers are from commit 045553a."""
+    noisy = (torch.arange(2 * 9 * 21).square() % 17 / 64).view(1, 2, 9, 21)
+    out = dms.DifferentiatedSLPAM(2.5, 0.012, tol=0, max_iter=9)(noisy)
+    parts = out.image, out.edges, out.image_jacobian, out.edges_jacobian
+    checksums = [zlib.crc32((x + 0).numpy().tobytes()) for x in parts]
+    assert checksums == [487960886, 3944378838, 731770487, 88744565]
+    assert out.energy.item() == pytest.approx(1.2509828710462898, rel=1e-13)
 
 
 def test_it_reads_views_where_they_lie():

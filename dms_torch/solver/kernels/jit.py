@@ -70,9 +70,7 @@ def _operator(on_integers: str, on_reals: str = "", reflected: bool = False) -> 
         if not on_integers.strip("_").isalpha():
             compare = _builder.icmp_signed if whole else _builder.fcmp_ordered
             return Value(compare(on_integers, *operands))
-        if whole:
-            return Value(getattr(_builder, on_integers)(*operands))
-        return Value(getattr(_builder, on_reals)(*operands, flags=["contract"]))
+        return Value(getattr(_builder, on_integers if whole else on_reals)(*operands))
 
     return apply
 
@@ -89,6 +87,9 @@ class Value:
     __truediv__, __rtruediv__ = _operator("sdiv", "fdiv"), _operator("sdiv", "fdiv", True)
     __and__, __or__ = _operator("and_"), _operator("or_")
     __lt__, __le__, __gt__, __ge__ = map(_operator, ("<", "<=", ">", ">="))
+
+    def __neg__(self) -> Value:
+        return Value(_builder.fneg(self.code))
 
     def __bool__(self) -> bool:
         raise TypeError("A Value is not known while the kernel is built. Use when() or where().")
@@ -166,6 +167,15 @@ def loop(start: Any, stop: Any, step: Any = 1) -> Iterator[Any]:
     with as_long_as(lambda: index.value < stop):
         yield index.value
         index.value += step
+
+
+def fma(first: Any, second: Value, addend: Any) -> Value:
+    """``first·second + addend``, rounded once where the processor can. Nothing else is fused."""
+    kind = second.code.type
+    name = f"llvm.fmuladd.v{kind.count}f{8 * VECTOR_BYTES // kind.count}"
+    module, signature = _builder.module, ir.FunctionType(kind, [kind] * 3)
+    function = module.globals.get(name) or ir.Function(module, signature, name)
+    return Value(_builder.call(function, [_coerce(x, kind) for x in (first, second, addend)]))
 
 
 def where(condition: Value, value: Any, otherwise: Any) -> Value:

@@ -13,7 +13,7 @@ from torch import Tensor
 from dms_torch.model.energy import Problem
 from dms_torch.solver.iteration import GAMMA, damping
 from dms_torch.solver.kernels import jit
-from dms_torch.solver.kernels.layout import OUTCOME_SIZE, Addresses, Transfer, Variant
+from dms_torch.solver.kernels.layout import OUTCOME_SIZE, Addresses, Numbers, Transfer, Variant
 from dms_torch.solver.kernels.sweeps import solve_tasks
 from dms_torch.solver.kernels.threads import run_all
 from dms_torch.solver.kernels.workspace import CACHE_LINE, Workspace, lay_out
@@ -56,9 +56,7 @@ class Launcher:
             beta = lam = torch.from_numpy(means)
         edges, stiffest = math.prod(self.edges_shape[1:]), GAMMA * lattice.norm_squared
         pairs = zip(*(x.flatten().expand(len(noisy)).tolist() for x in (beta, lam)), strict=True)
-        self.numbers = np.array(
-            [(b, stiffest * b, x / (2 * b or math.nan), x * edges) for b, x in pairs]
-        )
+        self.numbers = np.array([_numbers(b, x, stiffest, edges) for b, x in pairs])
 
     def start(self) -> Arrays:
         """``iteration.start``, without its memory."""
@@ -108,6 +106,14 @@ class Launcher:
         return outcomes, energies
 
 
+def _numbers(beta: float, lam: float, stiffest: float, edges: int) -> Numbers:
+    beta = beta or math.nan  # one that has underflowed is reported with the energy
+    c, threshold = stiffest * beta, lam / (2 * beta)
+    blends = c / (c + 1), stiffest / ((c + 1) * (c + 1))
+    thresholds = threshold, -threshold / beta, 0.5 / beta
+    return Numbers(beta, lam, c, 0.5 / stiffest, *blends, *thresholds, lam * edges)
+
+
 @lru_cache(64)
 def _uniform(value: int, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
     return torch.full(shape[-1:], value, dtype=dtype, device="cpu").expand(shape)
@@ -121,7 +127,7 @@ def _readable(values: Tensor, ndim: int) -> Tensor:
 
 
 def _transfers(arrays: Arrays, space: Workspace, ndim: int) -> np.ndarray:
-    table = []
+    table: list[int] = []
     for name, array in arrays.items():
         kind = name.removesuffix("_jacobian")
         for field, values in enumerate(array.unbind(1), 1) if kind != name else [(0, array)]:

@@ -113,8 +113,14 @@ class Numbers(NamedTuple):
     """The reals of one image."""
 
     beta: Any
-    damping: Any
-    threshold: Any
+    lam: Any
+    damping: Any  # c
+    diffusion: Any  # β/2c
+    blend: Any  # c/(c + 1)
+    blend_by_beta: Any
+    threshold: Any  # λ/2β
+    threshold_by_beta: Any
+    threshold_by_lam: Any
     first_energy: Any
 
 

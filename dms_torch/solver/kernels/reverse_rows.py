@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dms_torch.solver.iteration import ETA
-from dms_torch.solver.kernels.jit import Value, where
+from dms_torch.solver.kernels.jit import Value, fma, where
 from dms_torch.solver.kernels.rows import Divergence, Row, dot, jump_products
 
 
@@ -30,7 +30,7 @@ def reverse_edge_row(row: Row, group: Value) -> None:
         for j in tile.columns():
             pairs = zip(to_jump_sq, row.jumps(new, j), strict=True)
             nets = divergence(j, [line[j] * jump for line, jump in pairs])
-            to_force = (to_image[j] - 2 * sum(nets[1:], nets[0])) * row.gain(channel, j)
+            to_force = fma(-2, sum(nets[1:], nets[0]), to_image[j]) * row.gain(channel, j)
             to_image[j] = to_force
             row.plane(planes.to_noisy, channel)[j] += row.measured(channel, j, to_force)
             row.plane(planes.to_damping)[j] -= to_force * (new[j] - old[j])
@@ -41,14 +41,14 @@ def reverse_image_row(row: Row, group: Value, channel: Value) -> None:
     tile, planes = row.tile, row.tile.planes
     edges, to_edges = row.edges(group), row.directions(planes.to_edges, group)
     to_image, divergence = row.plane(planes.to_image, channel), Divergence(row, channel, 2)
-    scales = [2 * scale for scale in tile.scales]
+    scales = [scale / 2 for scale in tile.scales]
     for j in tile.columns():
         beta, keeps = row.weight("beta", j), [1 - edge[j] for edge in edges]
         pulls = [keep * jump for keep, jump in zip(keeps, row.jumps(to_image, j), strict=True)]
         nets = divergence(j, [beta * keep * pull for keep, pull in zip(keeps, pulls, strict=True)])
         parts = zip(scales, pulls, row.jumps(row.image(channel), j), strict=True)
         shares = [scale * pull * jump for scale, pull, jump in parts]
-        to_image[j] = row.weight("damping", j) * to_image[j] + dot(scales, nets)
+        to_image[j] = fma(row.weight("damping", j), to_image[j], dot(scales, nets))
         row.plane(planes.to_beta)[j] -= dot(keeps, shares)
         for to_edge, share in zip(to_edges, shares, strict=True):
-            to_edge[j] += 2 * beta * share
+            to_edge[j] = fma(2 * beta, share, to_edge[j])

@@ -2,6 +2,9 @@
 
 Differences are kept unscaled here: ``Du = jump / (2·step)``. Lanes beyond the last column hold
 anything at all, and stencils keep it out of the image.
+
+The paper's search amplifies rounding. Its results stay reproducible only as long as the order of
+the operations on a plane, and which of them are fused, stay as they are.
 """
 
 from __future__ import annotations
@@ -11,7 +14,7 @@ from typing import Any, NamedTuple
 
 from dms_torch.solver.iteration import ETA
 from dms_torch.solver.kernels import jit
-from dms_torch.solver.kernels.jit import Array, Value, Variable, loop, only, when, where
+from dms_torch.solver.kernels.jit import Array, Value, Variable, fma, loop, only, when, where
 from dms_torch.solver.kernels.layout import Layout, Numbers, Planes, Variant
 
 
@@ -24,8 +27,8 @@ class Tile(NamedTuple):
     work: Array
     width: Value
     numbers: Numbers
-    scales: list[Value]  # (Du)² over jump², for each axis
-    spans: list[Value]  # their inverses
+    scales: list[Value]  # 1/step², for each axis
+    spans: list[Value]  # jump² over (Du)²
 
     @property
     def zero(self) -> Value:
@@ -123,46 +126,56 @@ class Divergence:
 
 
 def dot(first: Sequence[Value], second: Sequence[Value]) -> Value:
-    products = [a * b for a, b in zip(first, second, strict=True)]
-    return sum(products[1:], products[0])
+    total = first[0] * second[0]
+    for a, b in zip(first[1:], second[1:], strict=True):
+        total = fma(a, b, total)
+    return total
 
 
 def image_row(row: Row, group: Value, channel: Value) -> None:
-    """``u⁺ = u + (M(z − u) + β·inflow) / (M + c)``, where ``inflow = −2Dᵀ((1 − e)² ⊙ Du)``."""
+    """``u⁺ = z + c/(c + M)·(ũ − z)``, where ``ũ = u − (2β/c) Dᵀ((1 − e)² ⊙ Du)``."""
     tile, fields = row.tile, range(row.tile.variant.fields)
     images, edges = [row.image(channel, k) for k in fields], [row.edges(group, k) for k in fields]
-    divergences = [Divergence(row, channel, k) for k in fields]
+    divergences, numbers = [Divergence(row, channel, k) for k in fields], tile.numbers
     for j in tile.columns():
-        beta, gain = row.weight("beta", j), row.gain(channel, j)
-        # In a map β belongs to the edge, and so to the flux. One number can wait for the sum.
-        conductances = [2 * scale * (1 if tile.variant.maps else beta) for scale in tile.scales]
-        keeps = [1 - edge[j] for edge in edges[0]]
-        pulls = [keep * jump for keep, jump in zip(keeps, row.jumps(images[0], j), strict=True)]
-        fluxes = [keep * pull for keep, pull in zip(keeps, pulls, strict=True)]
-        nets = divergences[0](j, [beta * flux for flux in fluxes] if tile.variant.maps else fluxes)
-        value, data = images[0][j], row.plane(tile.planes.noisy, channel)[j]
-        value += gain * (row.measured(channel, j, data - value) + dot(conductances, nets))
-        row.image(channel, new=True)[j] = value
+        keeps, jumps = [1 - edge[j] for edge in edges[0]], row.jumps(images[0], j)
+        weights, diffusion, blend = (
+            [keep * keep for keep in keeps],
+            numbers.diffusion,
+            numbers.blend,
+        )
+        if tile.variant.maps:
+            # In a map β belongs to the edge, and so to the flux.
+            weights, c = [row.weight("beta", j) * x for x in weights], row.weight("damping", j)
+            diffusion, blend = 0.5 / c, c * row.gain(channel, j)
+        elif tile.variant.masked:
+            blend = where(row.plane(tile.planes.mask, channel)[j] > 0, blend, 1)
+        fluxes = [weight * jump for weight, jump in zip(weights, jumps, strict=True)]
+        data = row.plane(tile.planes.noisy, channel)[j]
+        residual = fma(diffusion, dot(tile.scales, divergences[0](j, fluxes)), images[0][j] - data)
+        row.image(channel, new=True)[j] = fma(blend, residual, data)
+
+        pulls = [2 * keep * jump for keep, jump in zip(keeps, jumps, strict=True)]
         for k in fields[1:]:
-            parts = zip(keeps, row.jumps(images[k], j), pulls, edges[k], strict=True)
-            fluxes = [keep * keep * jump - 2 * pull * edge[j] for keep, jump, pull, edge in parts]
-            tangent = images[k][j]
-            drag = tangent - (value - data) * (1 / beta) if k == 1 else tangent
-            force = dot(conductances, divergences[k](j, fluxes)) - row.measured(channel, j, drag)
-            images[k][j] = tangent + gain * force
+            parts = zip(weights, row.jumps(images[k], j), pulls, edges[k], strict=True)
+            fluxes = [fma(weight, jump, -(pull * edge[j])) for weight, jump, pull, edge in parts]
+            diffused = fma(diffusion, dot(tile.scales, divergences[k](j, fluxes)), images[k][j])
+            if k == 1:
+                slope = row.measured(channel, j, numbers.blend_by_beta)
+                images[k][j] = fma(slope, residual, blend * diffused)
+            else:
+                images[k][j] = blend * diffused
 
 
 def jump_products(row: Row, group: Value, j: Value) -> list[list[Value]]:
     """For each field and axis, the new image's jump times the field's, summed over the channels."""
     variant = row.tile.variant
-    # Adding to −0 is the one sum that LLVM may leave out.
-    nothing = jit.as_value(-0.0, row.tile.work.kind)
-    sums = [[Variable(nothing) for _ in range(variant.ndim)] for _ in range(variant.fields)]
+    sums = [[Variable(row.tile.zero) for _ in range(variant.ndim)] for _ in range(variant.fields)]
     for channel in row.tile.channels(group):
         jumps = [row.jumps(row.image(channel, k, new=True), j) for k in range(variant.fields)]
         for totals, field in zip(sums, jumps, strict=True):
             for total, jump, other in zip(totals, jumps[0], field, strict=True):
-                total.value += jump * other
+                total.value = fma(jump, other, total.value)
     return [[total.value for total in totals] for totals in sums]
 
 
@@ -170,28 +183,23 @@ def edge_row(row: Row, group: Value, scored: Value | None, energy: Array) -> Non
     """``e⁺ = max(0, (s + ηe − λ/2β) / (s + η))``. If ``scored``, adds its Ψ to ``energy[0]``."""
     tile, fields = row.tile, range(row.tile.variant.fields)
     old, new = [row.edges(group, k) for k in fields], row.edges(group, new=True)
+    slopes = tile.numbers.threshold_by_beta, tile.numbers.threshold_by_lam
     sums = Variable(jit.widen(tile.zero))
     for j in tile.columns():
-        beta, threshold = row.weight("beta", j), row.weight("threshold", j)
-        products, edges = jump_products(row, group, j), []
+        threshold, products, edges = row.weight("threshold", j), jump_products(row, group, j), []
         for axis, span in enumerate(tile.spans):
             jump_sq, inertia = products[0][axis], ETA * span
-            excess = (jump_sq - threshold * span) + inertia * old[0][axis][j]
+            excess = fma(inertia, old[0][axis][j], jump_sq - threshold * span)
             # A closed edge is zero, and so are its derivatives.
             inverse = where(excess > 0, 1 / (jump_sq + inertia), 0)
             edges.append(excess * inverse)
             new[axis][j] = edges[-1]
-            for k in fields[1:]:
-                slope = span * (0 - threshold / beta if k == 1 else 0.5 / beta)
-                change = (2 - 2 * edges[-1]) * products[k][axis] + (
-                    inertia * old[k][axis][j] - slope
-                )
-                old[k][axis][j] = change * inverse
+            for k, slope in zip(fields[1:], slopes, strict=False):
+                change = fma(inertia, old[k][axis][j], -(span * slope))
+                old[k][axis][j] = fma(fma(-2, edges[-1], 2), products[k][axis], change) * inverse
         if scored is not None:
             with when(scored):
-                rough = [(1 - e) * (1 - e) * s for e, s in zip(edges, products[0], strict=True)]
-                cost = dot(tile.scales, rough) + 2 * threshold * sum(edges[1:], edges[0])
-                pixels = beta * cost + 0.5 * _misfit(row, group, j)
+                pixels = _energy(row, group, j, edges, products[0])
                 sums.value += jit.widen(only(tile.core[j], pixels))
     if scored is not None:
         with when(scored):
@@ -202,12 +210,16 @@ def _residual(row: Row, channel: Value, j: Value) -> Value:
     return row.image(channel)[j] - row.plane(row.tile.planes.noisy, channel)[j]
 
 
-def _misfit(row: Row, group: Value, j: Value) -> Value:
-    misfit = Variable(row.tile.zero)
+def _energy(row: Row, group: Value, j: Value, edges: list[Value], jump_sq: list[Value]) -> Value:
+    tile, beta, misfit = row.tile, row.weight("beta", j), Variable(row.tile.zero)
     for channel in row.tile.channels(group):
         residual = _residual(row, channel, j)
-        misfit.value += row.measured(channel, j, residual) * residual
-    return misfit.value
+        misfit.value = fma(row.measured(channel, j, residual), residual, misfit.value)
+    lam = 2 * beta * row.weight("threshold", j) if tile.variant.maps else tile.numbers.lam
+    weights = [(1 - e) * (1 - e) * scale for e, scale in zip(edges, tile.scales, strict=True)]
+    rough = dot(weights[::-1], jump_sq[::-1])
+    smooth = fma(beta / 4, rough, 0.5 * misfit.value)
+    return fma(lam, sum(edges[1:], edges[0]), smooth)
 
 
 def project_row(row: Row, sums: Array) -> None:
@@ -223,7 +235,9 @@ def project_row(row: Row, sums: Array) -> None:
                 row.plane(x, channel)[j] for x in (tile.planes.weights, tile.planes.probes)
             )
             for place, total in totals.items():
-                product = values[place % 3] * (probes if place >= 3 else weights * residual)
+                product = (
+                    values[place % 3] * probes if place >= 3 else values[place] * residual * weights
+                )
                 total.value += jit.widen(only(tile.core[j], product))
     for place, total in totals.items():
         sums[place] += jit.total(total.value)

@@ -68,7 +68,7 @@ class _Task:
         self.tol, self.each_energy = constants[0], constants[1] > 0
         self.first_energy = numbers.first_energy
         spans = [4 * constants[k] * constants[k] for k in range(2, 2 + variant.ndim)]
-        reals = numbers, [1 / span for span in spans], spans
+        reals = numbers, [4 / span for span in spans], spans
         numbers, scales, spans = ([jit.as_value(x, work.kind) for x in part] for part in reals)
         width = self.columns.size
         self.tile = Tile(variant, layout, planes, work, width, Numbers(*numbers), scales, spans)
@@ -189,4 +189,5 @@ class _Task:
                     offset = plane * array.plane_stride + (rows.origin + y) * array.row_stride
                     outside = Array(array.address, self.tile.work.kind) + (corner + offset)
                     inside = self.row(slab, y, 0).plane(array.place, plane) + start
-                    jit.copy(*((inside, outside) if inwards else (outside, inside)), size)
+                    target, source = (inside, outside) if inwards else (outside, inside)
+                    jit.copy(target, source, size)

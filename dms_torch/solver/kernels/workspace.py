@@ -47,16 +47,16 @@ def lay_out(
     # An odd number of cache lines keeps the planes from competing for the same cache sets.
     pitch = (-(-width * variant.itemsize // CACHE_LINE) | 1) * CACHE_LINE // variant.itemsize
     edges = variant.ndim * groups
-    counts = Planes(
-        channels,
-        channels * variant.masked,
-        *[int(variant.maps)] * 3,
-        *[channels * (variant.goal == "sums")] * 2,
-        *[count * reverses for count in (channels, edges, channels, 1, 1, 1)],
-        channels,
-        edges,
-    )
-    planes = Planes(*accumulate((count * pitch for count in counts[:-1]), initial=0))
+    counts = {"noisy": channels, "mask": channels * variant.masked, "image": channels}
+    if variant.maps:
+        counts |= {"beta": 1, "damping": 1, "threshold": 1}
+    if variant.goal == "sums":
+        counts |= {"weights": channels, "probes": channels}
+    if reverses:
+        counts |= {"to_image": channels, "to_edges": edges, "to_noisy": channels}
+        counts |= {"to_beta": 1, "to_damping": 1, "to_threshold": 1}
+    lengths = [counts.get(name, 0) * pitch for name in Planes._fields[:-1]]
+    planes = Planes(*accumulate(lengths, initial=0))
     state_stride = (channels + edges) * pitch
     row_stride = planes.image + (depth + 1 if reverses else variant.fields) * state_stride
 
