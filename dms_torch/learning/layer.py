@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from statistics import geometric_mean
 from typing import Any
 
 import torch
@@ -73,15 +74,18 @@ class DMSLayer(nn.Module):
     def from_tuning(cls, tuning: Any, **options: Any) -> DMSLayer:
         """Start from a ``SugarOptimizer`` result: its geometric mean over the images.
 
-        Unless ``iterations`` is given, it runs as many as those values need to settle. The tuning
-        was for ``SLPAM``, which stops by its energy, so the two images are close but not equal.
+        Unless ``iterations`` is given, it runs as many as the tuning was scored at. Where that is
+        not known, it runs as many as those values need to settle.
 
         >>> tuning = SugarOptimizer().tune(torch.rand(2, 1, 16, 16), sigma=0.2)
         >>> DMSLayer.from_tuning(tuning, iterations=30).beta.shape
         torch.Size([])
         """
         beta, lam = (values.log().mean().exp() for values in (tuning.beta, tuning.lam))
-        options.setdefault("iterations", settling_time(float(beta), float(lam), MAX_ITER))
+        counts = getattr(tuning, "iterations", ()) or [
+            settling_time(float(beta), float(lam), MAX_ITER)
+        ]
+        options.setdefault("iterations", round(geometric_mean(counts)))
         return cls(beta, lam, **options)
 
     @property
@@ -113,8 +117,8 @@ class DMSLayer(nn.Module):
     ) -> Solution:
         """Solve for a ``(B, C, H, W)`` batch.
 
-        ``beta`` and ``lam`` replace the layer's own: a number, ``(B,)``, or a map ``(B, 1, H, W)``.
-        So does ``mask``.
+        ``beta`` and ``lam`` replace the layer's own: a number, ``(B,)``, or a map
+        ``(B, 1, *size)``. So does ``mask``.
         """
         return self.options.solution(
             noisy,

@@ -1,5 +1,6 @@
 import copy
 import weakref
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -198,6 +199,11 @@ def test_it_starts_from_a_tuning():
     tuning = dms.SugarOptimizer().tune(noisy_scene().float(), 0.05)
     layer = dms.DMSLayer.from_tuning(tuning)
     assert_close((layer.beta, layer.lam), (tuning.beta[0], tuning.lam[0]))
+
+
+def test_a_layer_runs_the_iterations_that_its_tuning_was_scored_at():
+    tuning = SimpleNamespace(beta=torch.tensor([1.0, 4]), lam=torch.ones(2), iterations=(10, 40))
+    assert dms.DMSLayer.from_tuning(tuning).iterations == 20
 
 
 def test_a_layer_from_a_tuning_iterates_enough_for_strong_smoothing():
