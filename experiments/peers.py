@@ -1,4 +1,4 @@
-"""Other libraries' denoisers, on one image ``(1, C, H, W)``."""
+"""Other libraries' methods, on one image ``(1, C, H, W)``, or a volume where they say so."""
 
 from __future__ import annotations
 
@@ -9,11 +9,15 @@ import torch
 from torch import Tensor
 
 HAS_BM3D = importlib.util.find_spec("bm3d") is not None
+HAS_BM4D = importlib.util.find_spec("bm4d") is not None
 TV_WEIGHTS = np.geomspace(0.01, 0.3, 10)
 
 
 def self_tuned_tv(noisy: Tensor) -> Tensor:
-    """scikit-image's ``calibrate_denoiser`` over ten weights, then one plain run at the best."""
+    """scikit-image's ``calibrate_denoiser`` over ten weights, then one plain run at the best.
+
+    It takes volumes too.
+    """
     from skimage.restoration import calibrate_denoiser, denoise_tv_chambolle
 
     image = noisy[0, 0].numpy()
@@ -42,3 +46,29 @@ def bm3d(noisy: Tensor, sigma: float) -> Tensor:
             torch.from_numpy(package.bm3d_rgb(image, sigma, profile)).permute(2, 0, 1)[None].float()
         )
     return torch.from_numpy(package.bm3d(image[..., 0], sigma, profile))[None, None].float()
+
+
+def bm4d(noisy: Tensor, sigma: float) -> Tensor:
+    """The ``bm4d`` package on a grey volume, on as many threads as torch."""
+    import bm4d as package
+
+    profile = package.BM4DProfile()
+    profile.num_threads = torch.get_num_threads()
+    return torch.from_numpy(package.bm4d(noisy[0, 0].numpy(), sigma, profile))[None, None].float()
+
+
+def self_tuned_wiener(noisy: Tensor, kernel: Tensor) -> Tensor:
+    """scikit-image's ``unsupervised_wiener``, on an image padded so that its borders meet."""
+    from skimage.restoration import unsupervised_wiener
+
+    image, margin = noisy[0, 0].double().numpy(), 2 * max(kernel.shape)
+    padded = np.pad(image, margin, "linear_ramp", end_values=image.mean())
+    restored = unsupervised_wiener(padded, kernel.numpy(), clip=False, rng=0)[0]
+    return torch.from_numpy(restored[margin:-margin, margin:-margin])[None, None].float()
+
+
+def biharmonic(noisy: Tensor, measured: Tensor) -> Tensor:
+    """scikit-image's ``inpaint_biharmonic``. ``measured`` is ``(H, W)``."""
+    from skimage.restoration import inpaint_biharmonic
+
+    return torch.from_numpy(inpaint_biharmonic(noisy[0, 0].numpy(), ~measured.numpy()))[None, None]

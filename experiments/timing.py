@@ -9,34 +9,74 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 from statistics import median
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 
 _STATUS, _RESET = Path("/proc/self/status"), Path("/proc/self/clear_refs")
 _TURNS = 8
 
+Value = TypeVar("Value")
 
-def seconds(*calls: Callable[[], object], budget: float = 8.0) -> list[float]:
+
+class Measurement(NamedTuple):
+    value: Any
+    seconds: float
+    peak_bytes: float
+
+
+class Slow(NamedTuple):
+    """A call that takes so long that a smaller one warms up for it."""
+
+    call: Callable[[], Any]
+    warm_up: Callable[[], Any]
+
+    def __call__(self) -> Any:
+        return self.call()
+
+
+def measure(*calls: Callable[[], Any], budget: float, device: str = "cpu") -> list[Measurement]:
     """For each call, the median of as many runs as fit the budget, after one to warm up.
 
     The calls take turns, so that a change in the machine's speed does not bend their ratios.
     """
     for call in calls:
-        _time(call)
-    times: list[list[float]] = [[] for _ in calls]
+        _time(call.warm_up if isinstance(call, Slow) else call)
+    firsts = [_watched(call, device) for call in calls]
+    times = [[first.seconds] for first in firsts]
     for turn in range(1, _TURNS + 1):
         for call, own in zip(calls, times, strict=True):
             while sum(own) < budget * turn / _TURNS:
-                own.append(_time(call))
-    return [median(own) for own in times]
+                own.append(_time(call)[1])
+    return [x._replace(seconds=median(own)) for x, own in zip(firsts, times, strict=True)]
 
 
-def _time(call: Callable[[], object]) -> float:
+def on_threads(count: int, call: Callable[[], Value]) -> Callable[[], Value]:
+    """``call``, with torch's thread count set while it runs."""
+
+    def limited() -> Value:
+        before = torch.get_num_threads()
+        torch.set_num_threads(count)
+        try:
+            return call()
+        finally:
+            torch.set_num_threads(before)
+
+    return limited
+
+
+def _time(call: Callable[[], Value]) -> tuple[Value, float]:
     start = time.perf_counter()
-    call()
+    value = call()
     if torch.cuda.is_available():
         torch.cuda.synchronize()
-    return time.perf_counter() - start
+    return value, time.perf_counter() - start
+
+
+def _watched(call: Callable[[], Any], device: str) -> Measurement:
+    runs: list[tuple[Any, float]] = []
+    peak = peak_bytes(lambda: runs.append(_time(call)), device)
+    return Measurement(*runs[0], peak)
 
 
 def peak_bytes(call: Callable[[], object], device: str = "cpu") -> float:
