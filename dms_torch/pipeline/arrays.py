@@ -34,15 +34,41 @@ class Arrangement(NamedTuple):
             axes.insert(len(axes) - self.spatial, channels)
         return axes
 
-    def batch(self, values: Tensor) -> Tensor:
-        """Arrange an array like the input as ``(B, C, *size)``."""
-        return values.permute(self.order)[(None,) * (self.spatial + 2 - self.ndim)]
+    def batch_shape(self, shape: Sequence[int]) -> tuple[int, ...]:
+        """The input's shape as ``(B, C, *size)``."""
+        return (1,) * (self.spatial + 2 - self.ndim) + tuple(shape[k] for k in self.order)
 
-    def restore(self, image: Tensor) -> Tensor:
+    def batch(self, values: Any) -> Any:
+        """Arrange an array like the input, or of its size in space alone, as ``(B, C, *size)``."""
+        values = _permuted(values, self.order) if values.ndim == self.ndim else values
+        return values[(None,) * (self.spatial + 2 - values.ndim)]
+
+    def restore(self, image: Any) -> Any:
         """Arrange a batch as the input was."""
         image = image[(0,) * (self.spatial + 2 - self.ndim)]
-        axis = self.channel_axis
-        return image if axis is None else image.movedim(-self.spatial - 1, axis)
+        return _permuted(image, [self.order.index(axis) for axis in range(self.ndim)])
+
+    def read(self, array: Any, where: Sequence[slice]) -> Any:
+        """A part of the batch, from anything that can be sliced. An axis of length 1 serves all."""
+        index = where[-len(array.shape) :]
+        if len(index) == self.ndim:
+            index = [index[k] for k in np.argsort(self.order)]
+        pairs = zip(index, array.shape, strict=True)
+        part = array[tuple(x if length > 1 else slice(None) for x, length in pairs)]
+        return self.batch(part if isinstance(part, Tensor) else np.asanyarray(part))
+
+    def sliceable_mask(self, mask: Any, shape: Sequence[int]) -> Any:
+        """Check the shape of a mask that ``read`` is to take parts of."""
+        mask, size = as_sliceable(mask), self.batch_shape(shape)[2:]
+        if len(mask.shape) in (self.spatial, self.ndim):
+            own = self.batch_shape(mask.shape) if len(mask.shape) == self.ndim else mask.shape
+            outer = zip(own[: -self.spatial], self.batch_shape(shape), strict=False)
+            if tuple(own[-self.spatial :]) == size and all(a in (1, b) for a, b in outer):
+                return mask
+        raise ValueError(
+            f"mask has shape {tuple(mask.shape)}, but noisy has {tuple(shape)}. "
+            f"Pass that shape, or {size}."
+        )
 
     def unbatch(self, values: Any) -> Any:
         """Drop the batch axis, unless the input had one."""
@@ -55,6 +81,17 @@ class Arrangement(NamedTuple):
         mask = as_mask(mask)
         mask = mask_for(self.batch(mask) if mask.ndim == self.ndim else mask, batch)
         return None if mask.all() else mask
+
+
+def _permuted(values: Any, order: list[int]) -> Any:
+    return values.permute(order) if isinstance(values, Tensor) else values.transpose(order)
+
+
+def as_sliceable(values: Any) -> Any:
+    """With a NumPy dtype and a shape. What has those already is not read."""
+    if isinstance(values, Tensor):
+        return (values.float() if values.dtype == torch.bfloat16 else values).numpy(force=True)
+    return values if hasattr(values, "shape") else np.asarray(values)
 
 
 def arrangement_of(shape: Sequence[int], channel_axis: int | None, spatial: int) -> Arrangement:
@@ -130,12 +167,17 @@ def as_floats(noisy: Any) -> Tensor:
     if np.ma.is_masked(noisy):
         raise TypeError("noisy is a masked array. Pass noisy.filled(0), with mask=~noisy.mask.")
     array = np.asarray(noisy)
-    if array.dtype.kind not in "biuf":
+    # torch takes no negative strides, no foreign byte order and no read-only memory.
+    array = np.require(array, float_dtype(array.dtype, type(noisy).__name__), ["C", "W", "A"])
+    return torch.from_numpy(array.copy() if min(array.strides, default=0) < 0 else array)
+
+
+def float_dtype(dtype: np.dtype, holder: str = "ndarray") -> np.dtype:
+    """That which ``as_floats`` gives to an array."""
+    if dtype.kind not in "biuf":
         raise TypeError(
-            f"noisy is a {type(noisy).__name__} of dtype {array.dtype}. Pass a tensor or an array "
+            f"noisy is a {holder} of dtype {dtype}. Pass a tensor or an array "
             "of real numbers; read_image reads one from a file."
         )
-    size = min(array.itemsize, 8) if array.dtype.kind == "f" else 4 if array.itemsize <= 2 else 8
-    # torch takes no negative strides, no foreign byte order and no read-only memory.
-    array = np.require(array, f"=f{size}", ["C", "W", "A"])
-    return torch.from_numpy(array.copy() if min(array.strides, default=0) < 0 else array)
+    size = min(dtype.itemsize, 8) if dtype.kind == "f" else 4 if dtype.itemsize <= 2 else 8
+    return np.dtype(f"=f{size}")

@@ -18,7 +18,8 @@ from dms_torch.model.lattice import Lattice
 from dms_torch.model.mask import as_mask, fill
 from dms_torch.noise import mosaic
 from dms_torch.noise.model import NoiseModel
-from dms_torch.pipeline.arrays import as_batch
+from dms_torch.pipeline.arrays import arrangement_of, as_batch, as_sliceable
+from dms_torch.pipeline.blocks import in_blocks
 from dms_torch.pipeline.options import Options
 from dms_torch.progress import progress_bar
 from dms_torch.tuning.objective import Search
@@ -83,6 +84,23 @@ class Plan(nn.Module):
         batch, measured, arrangement = as_batch(noisy, self.channel_axis, self.lattice.ndim, mask)
         image, *rest = solution = self.solve(batch, measured)
         return type(solution)(arrangement.restore(image), *map(arrangement.unbatch, rest))
+
+    def apply(self, big: Any, mask: Any = None) -> Any:  # type: ignore[override]
+        """The same for an array of any size, lazily and in blocks: a ``LazySolution``.
+
+        ``big`` and ``mask`` may be dask, Zarr or NumPy arrays, in any chunks. Dask's current
+        scheduler does the work. A block with no measured pixel in sight comes out as NaN.
+        Given a function, this is ``nn.Module.apply``.
+
+        >>> frames = ellipses(48).image + 0.05 * torch.randn(4, 1, 48, 48)
+        >>> fit(frames).apply(frames).image[2].compute().shape
+        (1, 48, 48)
+        """
+        if callable(big) and not hasattr(big, "shape"):
+            return super().apply(big)
+        big = as_sliceable(big)
+        arrangement = arrangement_of(big.shape, self.channel_axis, self.lattice.ndim)
+        return in_blocks(self, big, self.mask if mask is None else mask, arrangement)
 
     def solve(self, batch: Tensor, measured: Tensor | None = None) -> Any:
         """The same for a checked ``(B, C, *size)`` batch, and a mask that broadcasts to it."""

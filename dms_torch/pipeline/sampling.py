@@ -43,32 +43,27 @@ def whole(batch: Tensor, measured: Tensor | None, lattice: Lattice) -> Frames:
 
 def is_large(shape: Sequence[int], arrangement: Arrangement) -> bool:
     """Whether an array is sampled, not read whole."""
-    return math.prod(shape) // _batch_shape(shape, arrangement)[1] > MOST_PIXELS
+    return math.prod(shape) // arrangement.batch_shape(shape)[1] > MOST_PIXELS
 
 
 def spread(array: Any, mask: Any, arrangement: Arrangement, lattice: Lattice) -> Frames:
     """Blocks from all over anything that can be sliced, such as a dask or Zarr array."""
-    count, channels, *size = shape = _batch_shape(array.shape, arrangement)
+    count, channels, *size = shape = arrangement.batch_shape(array.shape)
     sides = [min(pair) for pair in zip(size, BLOCKS[lattice.ndim], strict=True)]
     # An image that is thin one way gets blocks that are longer the other.
     sides[-1] = min(size[-1], sides[-1] * max(1, BLOCKS[lattice.ndim][-2] // sides[-2]))
     grid = [count, *(length // side for length, side in zip(size, sides, strict=True))]
     wanted = max(1, MOST_PIXELS // math.prod(sides))
-    if mask is not None and not hasattr(mask, "shape"):
-        mask = as_mask(mask)
-    _check_mask_shape(mask, array.shape, size)
+    mask = None if mask is None else arrangement.sliceable_mask(mask, array.shape)
 
     kept: list[tuple[Tensor, Tensor]] = []
     for seen, (image, *tile) in enumerate(_scattered(grid, PATIENCE * wanted), 1):  # noqa: B007
         space = [slice(k * side, (k + 1) * side) for k, side in zip(tile, sides, strict=True)]
         where = [slice(image, image + 1), slice(None), *space]
-        block = arrangement.batch(as_floats(_read(array, where, arrangement))).detach()
+        block = as_floats(arrangement.read(array, where)).detach()
         measured = torch.ones_like(block[:, :1], dtype=torch.bool)
         if mask is not None:
-            part = as_mask(_read(mask, where, arrangement)).to(block.device)
-            measured = (
-                arrangement.batch(part) if part.ndim == arrangement.ndim else part[None, None]
-            )
+            measured = as_mask(arrangement.read(mask, where)).to(block.device)
         checks.check_finite(block, mask=measured)
         values = block.masked_select(measured) if mask is not None else block
         if values.numel() and values.amin() < values.amax():
@@ -78,33 +73,6 @@ def spread(array: Any, mask: Any, arrangement: Arrangement, lattice: Lattice) ->
     blocks, masks = map(torch.cat, zip(*kept or [(block, measured)], strict=True))
     sample = whole(blocks, None if masks.all() else masks, lattice)
     return sample._replace(stands_for=math.prod(shape) / channels / (seen * math.prod(sides)))
-
-
-def _batch_shape(shape: Sequence[int], arrangement: Arrangement) -> list[int]:
-    return [1] * (arrangement.spatial + 2 - len(shape)) + [shape[k] for k in arrangement.order]
-
-
-def _check_mask_shape(mask: Any, shape: Sequence[int], size: Sequence[int]) -> None:
-    if mask is None or tuple(mask.shape) == tuple(size):
-        return
-    if mask.ndim != len(shape) or any(
-        a not in (1, b) for a, b in zip(mask.shape, shape, strict=True)
-    ):
-        raise ValueError(
-            f"mask has shape {tuple(mask.shape)}, but noisy has {tuple(shape)}. "
-            f"Pass that shape, or {tuple(size)}."
-        )
-
-
-def _read(array: Any, where: list[slice], arrangement: Arrangement) -> Any:
-    """``where`` is in a batch's order. An axis of length 1, as in a mask, is read whole."""
-    index = where[-len(array.shape) :]
-    if len(index) == arrangement.ndim:
-        index = [index[k] for k in np.argsort(arrangement.order)]
-    part = array[
-        tuple(x if n > 1 else slice(None) for x, n in zip(index, array.shape, strict=True))
-    ]
-    return part if isinstance(part, Tensor) else np.asanyarray(part)
 
 
 def _scattered(grid: Sequence[int], most: int) -> Iterator[tuple[int, ...]]:
