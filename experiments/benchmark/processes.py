@@ -54,7 +54,7 @@ def other_checkout(folder: Path) -> Iterator[Callable[..., Tensor]]:
             assert server.stdin and server.stdout
             pickle.dump((noisy.numpy(), torch.get_num_threads(), model), server.stdin)
             server.stdin.flush()
-            return torch.from_numpy(pickle.load(server.stdout))
+            return pickle.load(server.stdout)
 
         yield denoise
 
