@@ -70,7 +70,9 @@ def _operator(on_integers: str, on_reals: str = "", reflected: bool = False) -> 
         if not on_integers.strip("_").isalpha():
             compare = _builder.icmp_signed if whole else _builder.fcmp_ordered
             return Value(compare(on_integers, *operands))
-        return Value(getattr(_builder, on_integers if whole else on_reals)(*operands))
+        if whole:
+            return Value(getattr(_builder, on_integers)(*operands))
+        return Value(getattr(_builder, on_reals)(*operands, flags=_builder.real_flags))
 
     return apply
 
@@ -169,8 +171,13 @@ def loop(start: Any, stop: Any, step: Any = 1) -> Iterator[Any]:
         index.value += step
 
 
+def round_as_written() -> None:
+    """From here on in this kernel, LLVM may not fuse a product into a sum. Only ``fma`` does."""
+    _builder.real_flags = []
+
+
 def fma(first: Any, second: Value, addend: Any) -> Value:
-    """``first·second + addend``, rounded once where the processor can. Nothing else is fused."""
+    """``first·second + addend``, rounded once where the processor can."""
     kind = second.code.type
     name = f"llvm.fmuladd.v{kind.count}f{8 * VECTOR_BYTES // kind.count}"
     module, signature = _builder.module, ir.FunctionType(kind, [kind] * 3)
@@ -263,7 +270,7 @@ def compiled(kernel: Callable[..., None], variant: Any, arguments: int) -> Calla
     """``kernel(variant, *integers)`` as a C function of the integers, which releases the GIL."""
     with _one_at_a_time:
         if (kernel, variant) not in _compiled:
-            with announcing("Compiling the solver"):
+            with announcing("Compiling a kernel"):
                 engine = _assemble(_trace(kernel, variant, arguments))
             signature = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * arguments)
             # The engine owns the code, so it must live as long.
@@ -277,6 +284,7 @@ def _trace(kernel: Callable[..., None], variant: Any, arguments: int) -> str:
     function = ir.Function(module, ir.FunctionType(ir.VoidType(), [INDEX] * arguments), "kernel")
     function.attributes.add("nounwind")
     _builder = ir.IRBuilder(function.append_basic_block())
+    _builder.real_flags = ["contract"]
     with _flushing_denormals():
         kernel(variant, *map(Value, function.args))
     _builder.ret_void()

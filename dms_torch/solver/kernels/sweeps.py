@@ -29,6 +29,7 @@ from dms_torch.solver.kernels.rows import Row, Tile, edge_row, image_row, projec
 
 def solve_tasks(variant: Variant, work: Value, header: Value, first: Value, stop: Value) -> None:
     """The entry point. At ``header`` lie a ``Layout``, its ``Planes`` and the ``Addresses``."""
+    jit.round_as_written()
     layout = _record(Layout, Array(header, INDEX))
     planes = _record(Planes, Array(header, INDEX) + len(layout))
     tables = _record(Addresses, Array(header, INDEX) + (len(layout) + len(planes)))
