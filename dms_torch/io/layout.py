@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -62,7 +63,7 @@ class Layout(NamedTuple):
 
     def read_folded(self, stored: Any, box: Box) -> np.ndarray:
         """A box of the five axes, out of an array that has the stored ones."""
-        cover = [slice(0, size) for size in self.shape]
+        cover = list(whole(self.shape))
         for group, part in zip(self.groups, box, strict=True):
             if len(group) == 1:
                 cover[group[0]] = part
@@ -102,6 +103,10 @@ def shape_of(box: Sequence[slice]) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in box)
 
 
+def whole(shape: Sequence[int]) -> Box:
+    return tuple(slice(0, size) for size in shape)
+
+
 def boxes(shape: Sequence[int], step: Sequence[int]) -> Iterator[Box]:
     """Tile an array, in the order of its memory."""
     cuts = [
@@ -109,6 +114,26 @@ def boxes(shape: Sequence[int], step: Sequence[int]) -> Iterator[Box]:
         for size, length in zip(shape, step, strict=True)
     ]
     return itertools.product(*cuts)
+
+
+def overlaps(
+    edges: Sequence[Sequence[int]], box: Box
+) -> Iterator[tuple[tuple[int, ...], Box, Box]]:
+    """Each cell of a grid that a box touches, and where their common part lies in each."""
+
+    def along(cuts: Sequence[int], part: slice) -> Iterator[tuple[int, slice, slice]]:
+        for k in range(bisect.bisect(cuts, part.start) - 1, bisect.bisect_left(cuts, part.stop)):
+            low, high = max(part.start, cuts[k]), min(part.stop, cuts[k + 1])
+            if low < high:
+                yield (
+                    k,
+                    slice(low - cuts[k], high - cuts[k]),
+                    slice(low - part.start, high - part.start),
+                )
+
+    for cell in itertools.product(*map(along, edges, box)):
+        index, in_cell, in_box = zip(*cell, strict=True)
+        yield index, in_cell, in_box
 
 
 def blocks(

@@ -14,6 +14,7 @@ import struct
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,7 +23,7 @@ import numpy as np
 from dms_torch.io.conversion import settle
 from dms_torch.io.errors import ImageFileError, naming
 from dms_torch.io.files import check_writable, store
-from dms_torch.io.layout import Box, shape_of
+from dms_torch.io.layout import Box, overlaps, shape_of, whole
 from dms_torch.io.lazy import Handle, Lazy, Raw, Stored, spilled
 from dms_torch.io.scene import Scene
 from dms_torch.progress import progress_bar
@@ -91,16 +92,24 @@ def write_outputs(outputs: Sequence[Output], *, resume: str | None = None) -> No
 
 
 class _Result(Lazy):
-    """New values as they are to be stored. ``computed`` holds them once dask has given them."""
-
-    computed: Raw | None = None
+    """New values as they are to be stored. ``computed`` has the blocks that dask has given."""
 
     def __init__(self, values: Any, like: Scene, output: Output) -> None:
         self.values, self.like, self.output = values, like, output
         self.shape, self.dtype = tuple(values.shape), like.pixels.dtype
+        self.computed: dict[tuple[int, ...], Raw] = {}
+
+    @cached_property
+    def edges(self) -> list[list[int]]:
+        return [np.cumsum([0, *sizes]).tolist() for sizes in self.values.chunks]
 
     def read(self, box: Box) -> np.ndarray:
-        return self.settled(self.values[box], box) if self.computed is None else self.computed[box]
+        if not self.computed:
+            return self.settled(self.values[box], box)
+        values = np.empty(shape_of(box), self.dtype)
+        for index, source, target in overlaps(self.edges, box):
+            values[target] = self.computed[index].read(source)
+        return values
 
     def settled(self, values: Any, box: Box) -> np.ndarray:
         like, values = self.like, np.asarray(values)
@@ -130,8 +139,8 @@ def _settled(output: Output) -> list[Scene]:
 
 class _Block(NamedTuple):
     place: tuple[int, ...]
-    key: Any
     result: _Result
+    cell: tuple[int, ...]
     box: Box
 
 
@@ -151,9 +160,9 @@ def _computed(lazy: list[tuple[int, _Result]], target: Path, resume: str | None)
             done = head[2] if resume is not None and head[:2] == (_VERSION, digest) else 0
             file.truncate(os.fstat(file.fileno()).st_size if done else 0)
             handle, offset = Handle(lambda: file), _SCRATCH.size
-            for result in results:
-                result.computed = Raw(handle, offset, result.shape, result.dtype)
-                offset += result.size * result.dtype.itemsize
+            for _, result, cell, box in work:
+                result.computed[cell] = raw = Raw(handle, offset, shape_of(box), result.dtype)
+                offset += raw.size * raw.dtype.itemsize
             with progress_bar(total=len(work), initial=done, desc="Blocks") as bar:
                 for count in _compute(work[done:], results):
                     os.fsync(file.fileno())  # the blocks first, or the count could outlive them
@@ -171,13 +180,9 @@ def _computed(lazy: list[tuple[int, _Result]], target: Path, resume: str | None)
 
 def _blocks(number: int, result: _Result) -> Iterator[_Block]:
     """An image's block and that of its contours have one place, and so share a batch."""
-    edges = [np.cumsum([0, *sizes]).tolist() for sizes in result.values.chunks]
-    for index in np.ndindex(*result.values.numblocks):
-        box = tuple(slice(e[k], e[k + 1]) for e, k in zip(edges, index, strict=True))
+    for cell, _, box in overlaps(result.edges, whole(result.shape)):
         t, c, *zyx = (part.start for part in box)
-        place = (number, t, c // result.like.samples, *zyx)
-        if all(shape_of(box)):
-            yield _Block(place, (result.values.name, *index), result, box)
+        yield _Block((number, t, c // result.like.samples, *zyx), result, cell, box)
 
 
 def _compute(work: list[_Block], results: list[_Result]) -> Iterator[int]:
@@ -193,9 +198,11 @@ def _compute(work: list[_Block], results: list[_Result]) -> Iterator[int]:
     client: Any = getattr(schedule, "__self__", None)
     workers = sum(client.nthreads().values()) if hasattr(client, "nthreads") else 1
     for batch in _batches(work, max(workers, 1)):
-        keys = [block.key for block in batch]
-        for block, values in zip(batch, schedule(cull(graph, keys)[0], keys), strict=True):
-            block.result.computed[block.box] = block.result.settled(values, block.box)  # type: ignore[index]
+        keys = [(block.result.values.name, *block.cell) for block in batch]
+        for (_, result, cell, box), values in zip(
+            batch, schedule(cull(graph, keys)[0], keys), strict=True
+        ):
+            result.computed[cell][whole(shape_of(box))] = result.settled(values, box)
         yield len(batch)
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import pywt.data
 import tifffile
 from numpy.testing import assert_array_equal
 from PIL import Image, PngImagePlugin
@@ -64,6 +65,12 @@ def test_other_formats_have_lookup_tables_too(suffix):
     assert_array_equal(rewrite(f"a{suffix}", f"b{suffix}").pixels[0, 0], image)
     with Image.open(f"b{suffix}") as back:
         assert_array_equal(back.convert("RGB"), image.convert("RGB"))
+
+
+def test_unevenly_spaced_greys_are_a_palette():
+    image = Image.fromarray(pywt.data.camera()).quantize(64)
+    image.save("a.png")
+    assert_array_equal(dms.read_image("a.png").interleaved()[0], image.convert("RGB"))
 
 
 @pytest.mark.parametrize("colours", [2, 12, 256])

@@ -141,7 +141,7 @@ def test_memory_does_not_grow_with_the_file(dask, monkeypatch, request):
     monkeypatch.setattr(streaming, "_BATCH_VALUES", 1 << 18)
     tifffile.imwrite("a.tif", shape=(64, 512, 512), dtype=np.uint16)
     scenes = open_image("a.tif")
-    result = scenes[0].to_dask((1, 1, 2, 256, 512)) + 1
+    result = scenes[0].to_dask((1, 1, 4, 256, 256)) + 1
     tracemalloc.start()
     request.addfinalizer(tracemalloc.stop)
     write_scenes("b.tif", [result], scenes)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 _FEWEST_COLOURS = 16
-_GREATEST_BEND = 4 * 257
-"""Rounding to 8 bits bends a smooth ramp by up to 2 levels. A palette bends by tens."""
+_GREATEST_BEND = 1.5 * 257
+"""Rounding to 8 bits bends a smooth ramp by one level. Even a palette of greys bends more."""
 
 
 def is_lookup_table(table: np.ndarray) -> bool:

@@ -34,8 +34,8 @@ def read(file: BinaryIO, max_pixels: int) -> Picture:
         _check_jpeg_kind(file)
     file.seek(0)
     image = decode(plugin, file, max_pixels)
-    if plugin == "Jpeg" and image.info.get("jfif_unit") not in (1, 2):
-        image.info.pop("dpi", None)  # it is in the EXIF record, or else Pillow has made it up
+    if image.info.get("dpi") == (72, 72) and image.info.get("jfif_unit") not in (1, 2):
+        del image.info["dpi"]  # Pillow's default
     return to_picture(image, **_segments(image) if plugin == "Jpeg" else {})
 
 

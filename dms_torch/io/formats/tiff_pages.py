@@ -13,7 +13,7 @@ import numpy as np
 import tifffile
 
 from dms_torch.io.errors import damaged, unsupported
-from dms_torch.io.layout import Box, shape_of
+from dms_torch.io.layout import Box, overlaps, shape_of
 from dms_torch.io.lazy import Handle, Raw
 from dms_torch.io.picture import FLIPS
 
@@ -93,15 +93,12 @@ class Frames:
         if math.prod(piece) * interleaved > max(4 * key.size, _LARGEST_TILE):
             raise damaged("its tiles are far larger than the image")
         values = np.empty((planes, *shape_of(box), interleaved), key.dtype)
-        touched = (range(b.start // n, -(-b.stop // n)) for b, n in zip(box, piece, strict=True))
-        for plane, *place in itertools.product(range(planes), *touched):
+        edges = [range(0, whole + part, part) for whole, part in zip(size, piece, strict=True)]
+        for plane, (place, source, target) in itertools.product(
+            range(planes), overlaps(edges, box)
+        ):
             segment = self._segment(page, int(np.ravel_multi_index((plane, *place), counts)))
-            source, target = [], []
-            for part, length, index in zip(box, piece, place, strict=True):
-                low, high = max(part.start, index * length), min(part.stop, (index + 1) * length)
-                source.append(slice(low - index * length, high - index * length))
-                target.append(slice(low - part.start, high - part.start))
-            values[plane][tuple(target)] = key.nodata if segment is None else segment[tuple(source)]
+            values[plane][target] = key.nodata if segment is None else segment[source]
         return values
 
     def _segment(self, page: Any, index: int) -> np.ndarray | None:
