@@ -172,4 +172,4 @@ def simulate_noise(
 
 def random_instrument(channels: int) -> Microscope | Camera:
     """Three channels mostly come from a camera."""
-    return Camera.random() if channels == 3 and chance(0.84) else Microscope.random()
+    return Camera.random() if channels == 3 and chance(0.88) else Microscope.random()

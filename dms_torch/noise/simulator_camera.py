@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from dms_torch import checks
 from dms_torch.noise import simulator_parts as parts
-from dms_torch.noise.simulator_parts import Simulated, chance, log_uniform, uniform
+from dms_torch.noise.simulator_parts import Simulated, chance, log_uniform, pick, uniform
 
 _LUMA = torch.tensor([0.299, 0.587, 0.114]).view(3, 1, 1)
 
@@ -26,10 +27,12 @@ class Camera:
         read_photons: the σ of the read noise, in photons.
         white_balance: the gains of red and of blue.
         saturation: how far the colour matrix pushes colours, and their noise, from grey.
-        edge_directed: whether demosaicking follows edges, which draws noise into short strokes.
+        demosaicking: ``"gradient"``-corrected, ``"bilinear"``, or along ``"edges"``, which draws
+            noise into short strokes.
         luma_reduction: the share of the finest grain in brightness that the camera removes.
         luma_radius, chroma_radius: σ in pixels of the blurs by which it reduces noise.
-        sharpening: the amount of an unsharp mask, as it acts on the noise.
+        sharpening: the amount of an unsharp mask.
+        contrast: how far, from 0 to 1, the tone curve is an S.
         jpeg_quality: if given, the picture is compressed.
         raw: stop at the sensor, and give its mosaic as one linear channel.
 
@@ -41,21 +44,24 @@ class Camera:
     read_photons: float = 1.5
     white_balance: tuple[float, float] = (2.0, 1.7)
     saturation: float = 1.5
-    edge_directed: bool = False
+    demosaicking: str = "gradient"
     luma_reduction: float = 0.0
     luma_radius: float = 1.0
     chroma_radius: float = 0.0
     sharpening: float = 0.0
+    contrast: float = 0.0
     jpeg_quality: int | None = None
     raw: bool = False
 
     def __post_init__(self) -> None:
+        checks.check_choice(self.demosaicking, "demosaicking", _DEMOSAICKING)
         parts.check_ranges(
             self,
             photons=(1e-6, 1e12),
             white_balance=(0.1, 10),
             saturation=(1, 10),
             luma_reduction=(0, 1),
+            contrast=(0, 1),
             jpeg_quality=(1, 100),
             **dict.fromkeys(
                 ("read_photons", "luma_radius", "chroma_radius", "sharpening"), (0, 1e3)
@@ -66,17 +72,20 @@ class Camera:
     def random(cls) -> Camera:
         """One of the cameras that the shipped colour network was trained on."""
         sensor = log_uniform(0.6, 4), (uniform(1.3, 2.5), uniform(1.3, 2.5)), uniform(1.1, 1.9)
-        if chance(0.3):
-            return cls(log_uniform(25, 2500), *sensor, edge_directed=chance(0.25))
+        if chance(0.18):
+            return cls(log_uniform(25, 2500), *sensor, pick({"gradient": 3, "edges": 1}))
+        demosaicking = pick({"bilinear": 5, "gradient": 3, "edges": 2})
+        reduces = chance(0.4 if demosaicking == "bilinear" else 0.85)
         return cls(
-            log_uniform(130, 4000),
+            log_uniform(200, 4000),
             *sensor,
-            edge_directed=chance(0.5),
-            luma_reduction=1 - uniform(0, 1) ** 2.5,
-            luma_radius=log_uniform(0.5, 1.6),
-            chroma_radius=log_uniform(0.7, 5),
-            sharpening=uniform(0, 1.2) * chance(0.7),
-            jpeg_quality=round(99 - 24 * uniform(0, 1) ** 2) if chance(0.75) else None,
+            demosaicking,
+            luma_reduction=(1 - uniform(0, 1) ** 2.5) * reduces,
+            luma_radius=log_uniform(0.5, 1.3),
+            chroma_radius=log_uniform(0.7, 4),
+            sharpening=uniform(0, 1.5) * chance(0.85),
+            contrast=uniform(0, 0.7),
+            jpeg_quality=round(99 - 20 * uniform(0, 1) ** 1.5) if chance(0.9) else None,
         )
 
     def __call__(self, clean: Tensor) -> Simulated:
@@ -98,29 +107,35 @@ class Camera:
         if self.raw:
             return Simulated(*mosaics)
         balanced = mosaics * (gains * sites).sum(0)
-        demosaic = _demosaic_along_edges if self.edge_directed else _demosaic_linearly
-        linear = _saturate(demosaic(balanced, sites), grey, self.saturation)
-        noisy, truth = _to_srgb(linear.clamp(0, 1))
-        noisy = (truth + self._processed(noisy - truth, truth)).clamp(0, 1)
+        demosaicked = _DEMOSAICKING[self.demosaicking](balanced, sites)
+        pair = _to_srgb(_saturate(demosaicked, grey, self.saturation).clamp(0, 1))
+        noisy, truth = self._processed(pair)
         if self.jpeg_quality:
-            return Simulated(parts.jpeg(noisy, self.jpeg_quality), truth)
+            # Every frame loses the same detail of colour, and so does their mean.
+            subsampling = int(torch.randint(3, ()))
+            noisy = parts.jpeg(noisy, self.jpeg_quality, subsampling)
+            return Simulated(noisy, parts.jpeg(truth, 100, subsampling) if subsampling else truth)
         return Simulated((255 * noisy).round() / 255, truth)
 
-    def _processed(self, noise: Tensor, truth: Tensor) -> Tensor:
-        """A camera's noise reduction spares edges, and the noise along them."""
-        luma = (_LUMA * noise).sum(0, keepdim=True)
-        chroma = parts.blur(noise - luma, self.chroma_radius)
+    def _processed(self, pair: Tensor) -> Tensor:
+        """Reduce noise, sharpen and bend the tones of the noisy picture and its truth."""
+        luma = (_LUMA * pair).sum(1, keepdim=True)
+        chroma = pair - luma
+        # A camera's noise reduction spares edges, and some of the noise along them.
+        chroma[0] = chroma[1] + parts.blur(chroma[0] - chroma[1], self.chroma_radius)
         if self.luma_reduction:
-            slope = sum((truth[1] - parts.shifted(truth[1], 1, k)).abs() for k in (-2, -1))
-            spared = uniform(0, 0.7) * slope / (slope + luma.abs().mean() + 1e-6)
-            smooth = parts.blur(luma, self.luma_radius)
-            luma = torch.lerp(luma, smooth, self.luma_reduction * (1 - spared))
+            noise, truth = luma[0] - luma[1], luma[1]
+            slope = sum((truth - parts.shifted(truth, 1, axis)).abs() for axis in (-2, -1))
+            spared = uniform(0, 0.7) * slope / (slope + noise.abs().mean() + 1e-6)
+            smooth = parts.blur(noise, self.luma_radius)
+            luma[0] = truth + torch.lerp(noise, smooth, self.luma_reduction * (1 - spared))
         if self.sharpening:
-            luma = luma + self.sharpening * (luma - parts.blur(luma, 1.2))
-        return luma + chroma
+            luma = luma + self.sharpening * (luma - parts.blur(luma, uniform(0.8, 1.6)))
+        pair = (luma + chroma).clamp(0, 1)
+        return torch.lerp(pair, pair.square() * (3 - 2 * pair), self.contrast)
 
 
-def _demosaic_linearly(raw: Tensor, sites: Tensor) -> Tensor:
+def _demosaic_by_gradients(raw: Tensor, sites: Tensor) -> Tensor:
     """The gradient-corrected interpolation of Malvar, He and Cutler (2004)."""
     green, along_row, along_column, diagonal = functional.conv2d(
         parts.with_margin(raw, 2), _malvar_filters()
@@ -157,6 +172,13 @@ def _demosaic_along_edges(raw: Tensor, sites: Tensor) -> Tensor:
     green = raw.where(sites[1] > 0, guesses[0].where(down, guesses[1]))
     red, blue = (green + parts.fill_between(raw - green, sites[k]) for k in (0, 2))
     return torch.cat([red, green, blue], dim=1)
+
+
+_DEMOSAICKING = {
+    "gradient": _demosaic_by_gradients,
+    "bilinear": parts.fill_between,
+    "edges": _demosaic_along_edges,
+}
 
 
 def _saturate(image: Tensor, weights: Tensor, factor: float) -> Tensor:

@@ -122,12 +122,16 @@ def fill_between(images: Tensor, sites: Tensor) -> Tensor:
     return torch.where(sites > 0, images, spread(images * sites) / spread(sites).clamp_min(1))
 
 
-def jpeg(image: Tensor, quality: int) -> Tensor:
-    """``(C, H, W)`` after compression: three channels as colour, any others one by one."""
+def jpeg(image: Tensor, quality: int, subsampling: int = 2) -> Tensor:
+    """``(C, H, W)`` after compression: three channels as colour, any others one by one.
+
+    ``subsampling`` is that of colour: 0 for 4:4:4, 1 for 4:2:2 or 2 for 4:2:0.
+    """
     if len(image) not in (1, 3):
         return torch.cat([jpeg(plane[None], quality) for plane in image])
     levels = (255 * image).round().clamp(0, 255).byte().permute(1, 2, 0).squeeze(2)
     file = io.BytesIO()
-    chroma = int(torch.randint(3, ()))  # 4:4:4, 4:2:2 or 4:2:0
-    Image.fromarray(levels.numpy()).save(file, "JPEG", quality=int(quality), subsampling=chroma)
+    Image.fromarray(levels.numpy()).save(
+        file, "JPEG", quality=int(quality), subsampling=subsampling
+    )
     return torch.from_numpy(np.atleast_3d(np.array(Image.open(file)))).permute(2, 0, 1) / 255

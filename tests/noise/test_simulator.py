@@ -59,8 +59,8 @@ def test_stripes_and_outliers():
 
 def test_a_camera_keeps_a_colour_and_reduces_noise_by_spreading_it():
     clean = FLAT * torch.tensor([1.2, 1, 0.7]).view(3, 1, 1)
-    for edge_directed in (False, True):
-        camera = Camera(1e4, edge_directed=edge_directed)
+    for demosaicking in ("gradient", "bilinear", "edges"):
+        camera = Camera(1e4, demosaicking=demosaicking)
         assert_close(simulate_noise(clean, camera).truth, clean, atol=1e-3, rtol=0)
     raw, reduced = (noise_of(x, clean) for x in (Camera(), Camera(chroma_radius=3)))
     raw, reduced = raw[0] - raw[2], reduced[0] - reduced[2]
