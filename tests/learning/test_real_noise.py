@@ -53,7 +53,7 @@ def test_the_weights_are_few(channels):
     assert sum(x.numel() for x in network.state_dict().values()) <= 300_000
 
 
-@pytest.mark.parametrize(("channels", "photons"), [(1, 0.1), (1, 2)])
+@pytest.mark.parametrize(("channels", "photons"), [(1, 0.1), (1, 2), (3, 2)])
 def test_the_mean_is_kept_and_no_spot_is_invented(networks, channels, photons):
     noisy = torch.poisson(torch.full((1, channels, 128, 128), float(photons)))
     image = networks.restore(noisy)

@@ -51,6 +51,18 @@ def test_the_shipped_networks_are_small_and_beat_plain_dms(channels):
         assert psnr(network(noisy).image, clean) > known - 0.2
 
 
+def test_the_exact_network_is_slpam_and_beats_the_tuned_solver():
+    clean = photograph(96)
+    noisy, network = add_noise(clean), dms.UnrolledDMS.pretrained(exact=True)
+    image = network.restore(noisy, 0.05)
+    assert psnr(image, clean) > psnr(dms.denoise(noisy, 0.05).image, clean) + 0.7
+    assert_close((network.restore(300 * noisy + 50, 15) - 50) / 300, image, atol=1e-4, rtol=0)
+    for weights in network.stages.parameters():  # leaves the maps at their start
+        weights.zero_()
+    solver = dms.SLPAM(1.15, 0.0045, tol=0, max_iter=len(network.stages))
+    assert_close(network(noisy, 0.05)[:2], solver(noisy)[:2], atol=1e-3, rtol=0)
+
+
 def test_edges_and_boundaries_follow_a_phantom(grey):
     clean, contours = dms.losange(96)
     out = grey(add_noise(clean[None]), 0.05)
