@@ -138,7 +138,11 @@ class PretrainedReal(_GreyAndColour):
         return scale.to(noisy.device, checks.work_dtype(noisy)), [*map(self.network_for, scale)]
 
 
-def load_networks(weights: str | os.PathLike[str]) -> Pretrained | PretrainedReal:
-    """The module that runs a user's weights, whichever noise they were trained for."""
-    network = UnrolledDMS.load(weights)
+def networks_around(network: UnrolledDMS) -> Pretrained | PretrainedReal:
+    """The module that runs a user's network, whichever noise it was trained for."""
     return (PretrainedReal if network.takes_scale else Pretrained)(network)
+
+
+def load_networks(weights: str | os.PathLike[str]) -> Pretrained | PretrainedReal:
+    """The same, from a file."""
+    return networks_around(UnrolledDMS.load(weights))

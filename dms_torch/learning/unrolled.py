@@ -180,6 +180,10 @@ class UnrolledDMS(nn.Module):
         )
         return [output.to(noisy.dtype) for output in outputs]
 
+    def restoring_parameters(self) -> list[nn.Parameter]:
+        """The weights that ``restore`` uses: all but the boundary read-out's."""
+        return [x for name, x in self.named_parameters() if not name.startswith("head.")]
+
     def reach(self, with_edges: bool = True) -> int:
         """How far away an input can matter, in pixels, rounded up to keep tiles aligned."""
         return _aligned(

@@ -102,6 +102,11 @@ class Softened(Crop):
 
     def cut(self, image: Tensor) -> Tensor:
         crop = self.zoomed(image, log_uniform(0.6, 4), self.size).clamp(0, 1)
+        if chance(0.55):  # made things have less fine texture than nature, and cameras smear it
+            radius = uniform(1.5, 4)
+            detail = crop - blur(crop, radius)
+            power = blur(detail.square().mean(0), radius).clamp_min(0)
+            crop = crop - detail / (1 + (power / log_uniform(0.015, 0.07) ** 2).square())
         if chance(0.3):
             crop = torch.lerp(crop.mean((1, 2), keepdim=True), crop, uniform(0.2, 1))
         return _tinted(crop) * (log_uniform(0.25, 1) if chance(0.4) else 1)

@@ -54,6 +54,20 @@ def build_optimizers(weights: list[nn.Parameter], lr: float) -> list[torch.optim
     return [torch.optim.Adam(others, lr), *([Soap(matrices, lr)] if matrices else [])]
 
 
+def take_step(
+    loss: torch.Tensor,
+    weights: list[nn.Parameter],
+    optimizers: list[torch.optim.Optimizer],
+    rate: float,
+) -> None:
+    loss.backward()
+    nn.utils.clip_grad_norm_(weights, 0.1, error_if_nonfinite=True)
+    for optimizer in optimizers:
+        optimizer.param_groups[0]["lr"] = rate
+        optimizer.step()
+        optimizer.zero_grad()
+
+
 def validate(
     objective: objectives.Objective, images: list[torch.Tensor], device: torch.device
 ) -> float:
@@ -95,13 +109,8 @@ def train(args: argparse.Namespace, device: torch.device, rank: int) -> None:
         batch = torch.stack([crops[int(i)] for i in torch.randint(len(crops), (args.batch,))])
         with torch.autocast(device.type, torch.bfloat16, enabled=args.bfloat16):
             loss = shared(batch.to(device))
-        model.zero_grad()
-        loss.backward()
-        nn.utils.clip_grad_norm_(weights, 0.1, error_if_nonfinite=True)
         rate = args.lr * min(1, (step + 1) / WARM_UP_STEPS, (1 - step / args.steps) / DECAY_SHARE)
-        for optimizer in optimizers:
-            optimizer.param_groups[0]["lr"] = rate
-            optimizer.step()
+        take_step(loss, weights, optimizers, rate)
         if rank == 0 and ((step + 1) % args.validate_every == 0 or step + 1 == args.steps):
             score = validate(objective, held_aside, device)
             model.save(args.output / "weights.safetensors")

@@ -33,7 +33,7 @@ class Objective(nn.Module):
             weights.requires_grad_(True)
 
     def trained(self) -> Iterable[nn.Parameter]:
-        return [x for name, x in self.model.named_parameters() if not name.startswith("head.")]
+        return self.model.restoring_parameters()
 
     def load(self, root: Path) -> tuple[list[Tensor], list[Tensor]]:
         """The images to train on, and those held aside."""

@@ -14,7 +14,7 @@ from dms_torch.noise.simulator_parts import chance, log_uniform, pick
 _SLACK = 8
 """Cut away after the simulation, so that JPEG's blocks fall anywhere."""
 
-_FOR_A_CAMERA = {augment.Softened: 70, augment.Printed: 18, augment.Woven: 4, augment.Shrunk: 8}
+_FOR_A_CAMERA = {augment.Softened: 72, augment.Printed: 18, augment.Woven: 5, augment.Shrunk: 5}
 _FOR_A_MICROSCOPE = {
     augment.Fluorescent: 40,
     augment.Softened: 18,
