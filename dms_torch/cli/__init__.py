@@ -14,6 +14,7 @@ from importlib import import_module
 
 from dms_torch.cli.arguments import parse
 from dms_torch.cli.messages import EXPECTED_ERRORS, complain, describe
+from dms_torch.progress import announcing, showing_progress
 
 _INTERRUPTED = 130
 
@@ -22,12 +23,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
     args = parse(argv)
     try:
-        with _terminating_like_ctrl_c():
-            with _loading_quickly() if argv is None else nullcontext():
+        with _terminating_like_ctrl_c(), showing_progress(True):
+            with (
+                announcing("Loading PyTorch"),
+                _loading_quickly() if argv is None else nullcontext(),
+            ):
                 command = import_module(f"dms_torch.cli.{args.command}")
             return int(command.run(args))
     except KeyboardInterrupt:
-        complain("interrupted. The files written so far are whole.")
+        complain(
+            "interrupted. The files written so far are whole, and a streamed one can be continued."
+        )
         return _INTERRUPTED
     except BrokenPipeError:
         # Whoever read the output has gone. Python would fail once more on flushing it.

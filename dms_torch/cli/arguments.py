@@ -7,11 +7,13 @@ import math
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from dms_torch import __version__
 from dms_torch.cli import training_arguments
 from dms_torch.cli.messages import complain
+
+_IN_A_PLAN = "model", "weights", "noise", "sigma", "blur", "preset", "spacing", "save_plan"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -35,53 +37,111 @@ def _seed(text: str) -> int:
     return int(text)
 
 
+def _blur(text: str) -> float | Path:
+    try:
+        float(text)
+    except ValueError:
+        return Path(text)
+    return _positive(text)
+
+
+def _spacing(text: str) -> tuple[float, ...]:
+    if len(steps := text.split(",")) != 3:
+        raise argparse.ArgumentTypeError(f"{text!r} is not three numbers, such as 2,0.5,0.5")
+    return tuple(map(_positive, steps))
+
+
 def build_parser() -> argparse.ArgumentParser:
     about = "Denoise images and find their contours, with no parameter to set."
     parser = _Parser(prog="dms-torch", description=about, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"dms-torch {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
-    about = "Denoise a phantom and a photograph blind, and save a picture of the results."
-    add = commands.add_parser(
-        "demo", help=about, description=about, allow_abbrev=False
-    ).add_argument
-    add("-o", "--output", type=Path, default=Path("dms-torch-demo"), metavar="FOLDER",
-        help="where to write demo.png (default: %(default)s)")  # fmt: skip
+    def command(name: str, about: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=about, description=about, allow_abbrev=False)
 
-    about = "Denoise PNG, JPEG, TIFF, PGM, PPM, BMP, WebP and NPY files."
-    add = commands.add_parser(
-        "denoise", help=about, description=about, allow_abbrev=False
-    ).add_argument
     # fmt: off
-    add("inputs", type=Path, nargs="+", metavar="INPUT", help="image files, or folders of them")
-    add("-o", "--output", required=True,
-        help="a file for one input file; else a folder, in which each keeps its name")
-    add("--contours", action="store_true", help="also write <stem>.contours.png")
-    add("--overlay", action="store_true", help="also write <stem>.overlay.png: contours in red")
-    add("--boundaries", action="store_true",
-        help="also write <stem>.boundaries.png: the network's object boundaries")
-    add("--sigma", type=_positive, metavar="S",
-        help="the noise level in the file's own values, as 12.75 of 255 (default: estimated)")
-    add("--model", choices=["dms", "unrolled"], default="dms",
-        help="plain D-MS tuned to each image (default), or the network, better on photographs")
-    add("--preset", choices=["default", "paper"], default="default",
-        help="the noise estimate and the search to use")
-    add("--tune-once", action="store_true",
-        help="tune on the first frame, and use that for the whole stack or folder")
-    add("--skip-existing", action="store_true", help="skip inputs whose outputs all exist")
-    add("--json", action="store_true", help="print one JSON record for each image")
-    add("--device", metavar="D", help="cpu, cuda, cuda:1, ... (default: a GPU if there is one)")
-    add("--seed", type=_seed, default=0, help="of the tuning's random probes (default: 0)")
-    add("--max-pixels", type=_positive, metavar="N",
-        help="refuse a file that declares more pixels (default: 500 million)")
+    add = command("demo", "Denoise three pictures blind, and save the results.").add_argument
+    add("-o", "--output", type=Path, default=Path("dms-torch-demo"), metavar="FOLDER",
+        help="where to write demo.png (default: %(default)s)")
+
+    _add_denoise(command("denoise", "Denoise images, stacks and volumes of any size: PNG, JPEG, "
+                         "TIFF, Zarr, NIfTI, MRC, CZI, ND2, LIF, NPY and more."))
+
+    noise = command("noise", "Say what noise each file has.")
+    _add_inputs(noise)
+    noise.add_argument("--json", action="store_true", help="print one JSON record for each channel")
+    noise.add_argument("--plot", type=Path, metavar="FILE",
+                       help="draw the variance against the level, and the spectrum, as in a.png")
     # fmt: on
     training_arguments.add_commands(commands)
     return parser
 
 
+# fmt: off
+def _add_inputs(parser: argparse.ArgumentParser) -> Any:
+    add = parser.add_argument_group("what to read").add_argument
+    add("inputs", type=Path, nargs="+", metavar="INPUT", help="image files, or folders of them")
+    add("--recursive", action="store_true", help="read subfolders too")
+    add("--volume", action="store_true",
+        help="take each z-stack as one volume, with the file's spacing")
+    add("--spacing", type=_spacing, metavar="Z,Y,X", help="the same, with this spacing")
+    add("--mask", type=Path, metavar="FILE", help="an image that is 0 where pixels are missing")
+    return add
+
+
+def _add_denoise(parser: argparse.ArgumentParser) -> None:
+    add = _add_inputs(parser)
+    add("--max-pixels", type=_positive, metavar="N",
+        help="take no more into memory; stream or refuse a larger file (default: 500 million)")
+
+    add = parser.add_argument_group("what to write").add_argument
+    add("-o", "--output", required=True,
+        help="a file for one input file; else a folder, in which each keeps its name")
+    add("--contours", action="store_true", help="also write <stem>.contours.png")
+    add("--overlay", action="store_true", help="also write <stem>.overlay.png: contours in red")
+    add("--labels", action="store_true",
+        help="also write <stem>.labels.png: a number for each region that the contours enclose")
+    add("--boundaries", action="store_true",
+        help="also write <stem>.boundaries.png: the network's object boundaries")
+    add("--fill", action="store_true", help="fill no-data pixels and NaN from their neighbours")
+    add("--skip-existing", action="store_true", help="skip inputs whose outputs all exist")
+    add("--json", action="store_true", help="print one JSON record for each frame")
+
+    add = parser.add_argument_group("how to denoise").add_argument
+    add("--model", choices=["dms", "unrolled"],
+        help="plain D-MS tuned to each image (default), or a trained network, which is cleaner")
+    add("--weights", type=Path, metavar="FILE", help="for the network, from adapt or train")
+    add("--noise", choices=["auto", "white"], help="find its kind (default), or take it as white")
+    add("--sigma", type=_positive, metavar="S",
+        help="the level of white noise in the file's own values, as 12.75 of 255")
+    add("--blur", type=_blur, metavar="PSF_FILE|SIGMA",
+        help="undo a blur: an image of a point, or a Gaussian's sigma in pixels")
+    add("--preset", choices=["default", "paper"], help="the noise estimate and the search to use")
+    add("--seed", type=_seed, default=0, help="of the tuning's random probes (default: 0)")
+    add("--tune-once", action="store_true",
+        help="tune on the first frame, and use that for the whole stack or folder")
+    add("--save-plan", type=Path, metavar="FILE", help="tune once, and save what was found")
+    add("--plan", type=Path, metavar="FILE", help="use a saved plan, and tune nothing")
+
+    add = parser.add_argument_group("where to work").add_argument
+    add("--device", metavar="D", help="cpu, cuda, cuda:1, ... (default: a GPU if there is one)")
+    add("--scheduler", metavar="ADDRESS", help="send the blocks to this dask cluster")
+# fmt: on
+
+
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = build_parser()
     args = parser.parse_args(argv)
-    if args.command == "denoise" and args.boundaries and args.model != "unrolled":
-        parser.error("--boundaries needs --model unrolled")
+    if args.command in ("denoise", "noise"):
+        args.volume |= args.spacing is not None
+    if args.command != "denoise":
+        return args
+    if args.plan and (given := next((x for x in _IN_A_PLAN if getattr(args, x)), None)):
+        parser.error(f"--{given.replace('_', '-')} is for fitting a plan, but --plan gives one")
+    for name in ("boundaries", "weights"):
+        if getattr(args, name) and args.model != "unrolled" and not args.plan:
+            parser.error(f"--{name} needs --model unrolled")
+    args.model, args.noise = args.model or "dms", args.noise or "auto"
+    args.preset, args.tune_once = args.preset or "default", args.tune_once or bool(args.save_plan)
     return args

@@ -1,113 +1,194 @@
-"""Denoising the frames of one file, as the arguments ask."""
+"""Denoising one scene: frame by frame in memory, or lazily in blocks."""
 
 from __future__ import annotations
 
-import argparse
+import hashlib
+import math
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from dms_torch.cli.overlay import to_bytes
-from dms_torch.io.conversion import quantise, white_of
-from dms_torch.io.files import MAX_PIXELS, read_image
-from dms_torch.io.picture import Picture
-from dms_torch.pipeline.arrays import as_floats
-from dms_torch.pipeline.denoising import Denoised, denoise
-from dms_torch.progress import progress_bar
+from dms_torch.cli.overlay import Overlay, to_bytes
+from dms_torch.cli.plans import Planner, changes_images
+from dms_torch.cli.series import Series
+from dms_torch.io.errors import require
+from dms_torch.io.layout import Layout
+from dms_torch.io.scene import Scene
+from dms_torch.pipeline.arrays import Arrangement, as_batch, as_floats
+from dms_torch.pipeline.blocks import in_blocks, within_range
+from dms_torch.pipeline.fitting import read_sample
+from dms_torch.pipeline.options import Options
+from dms_torch.pipeline.plan import Plan
+from dms_torch.progress import announcing, progress_bar
 from dms_torch.solver.modules import MAX_ITER
 
-_LEAST_INTEGER_SIGMA = 0.29
-"""Rounding to whole numbers leaves this much noise, so a smaller σ must be a share of white."""
+Record = dict[str, Any]
+_TUNING = "Finding the noise and tuning to it"
 
 
-class Frame(NamedTuple):
-    """``pixels`` has the file's dtype. ``maps`` holds 8-bit contours, and any boundaries."""
+class Result(NamedTuple):
+    """``arrays`` has ``"image"`` and the maps, as ``(T, C, Z, Y, X)``.
 
-    pixels: np.ndarray
-    maps: dict[str, np.ndarray]
-    record: dict[str, Any]
-
-
-class FrameDenoiser:
-    """With ``--tune-once`` it keeps one tuning for each kind of frame.
-
-    That tuning comes from the first of all the ``sources`` that suits, so it is the same in every
-    process and in a resumed run.
+    There is a record for each frame. ``digest`` tells lazy arrays from those of other plans.
     """
 
-    def __init__(
-        self, args: argparse.Namespace, device: torch.device, sources: Sequence[Path]
-    ) -> None:
-        self.args, self.device, self.sources = args, device, sources
-        self.tunings: dict[object, Denoised | None] = {}
-
-    def read(self, path: Path) -> Picture:
-        return read_image(path, max_pixels=int(self.args.max_pixels or MAX_PIXELS))
-
-    def frames(self, picture: Picture) -> Iterator[Frame]:
-        for number, pixels in enumerate(progress_bar(picture.pixels, desc="Frames")):
-            start = time.perf_counter()
-            shared = self._shared_tuning(_kind(picture, number)) if self.args.tune_once else None
-            tuned = shared or self._tune(pixels, picture)
-            out: Any = shared.solver(self._tensor(pixels)) if shared else tuned
-            # The network may overshoot, which would take 12-bit data out of its range.
-            image = out.image.clamp(float(pixels.min()), float(pixels.max())).cpu().numpy()
-            maps = {"contours": out.contours.cpu().numpy() * np.uint8(255)}
-            if self.args.boundaries:
-                maps["boundaries"] = to_bytes(out.boundaries.float().cpu().numpy())
-            record = _record(tuned, out)
-            record["time_seconds"] = round(time.perf_counter() - start, 4)
-            restored = quantise(image, pixels.dtype, picture.peak) if tuned.sigma else pixels
-            yield Frame(restored, maps, record)
-
-    def _tensor(self, pixels: np.ndarray) -> torch.Tensor:
-        return as_floats(pixels).to(self.device)
-
-    def _tune(self, pixels: np.ndarray, picture: Picture) -> Denoised:
-        sigma = self.args.sigma
-        if sigma and sigma < _LEAST_INTEGER_SIGMA and pixels.dtype.name in ("uint8", "uint16"):
-            sigma *= white_of(picture)
-        options = {name: getattr(self.args, name) for name in ("preset", "seed", "model")}
-        return denoise(self._tensor(pixels), sigma, channel_axis=0, **options)
-
-    def _shared_tuning(self, kind: object) -> Denoised | None:
-        if kind not in self.tunings:
-            self.tunings[kind] = next((x for x in self._tunings_of(kind) if _has_noise(x)), None)
-        return self.tunings[kind]
-
-    def _tunings_of(self, kind: object) -> Iterator[Denoised]:
-        for source in self.sources:
-            try:
-                picture = self.read(source)
-                for number, pixels in enumerate(picture.pixels):
-                    if _kind(picture, number) == kind:
-                        yield self._tune(pixels, picture)
-            except (ValueError, OSError):
-                continue  # the file's own job reports it
+    arrays: dict[str, Any]
+    records: list[Record]
+    digest: str = ""
 
 
-def _kind(picture: Picture, frame: int) -> object:
-    """Frames of another depth, or from another of a microscope's channels, have another noise."""
-    channel = picture.frame_channels[frame] if picture.frame_channels else 0
-    return picture.pixels.dtype, picture.pixels.shape[1], white_of(picture), channel
+def in_memory(scene: Scene, source: Path, extras: Sequence[str], planner: Planner) -> Result:
+    """Each frame gets a plan of its own, unless one is shared."""
+    all_series = planner.series(scene)
+    times, _, *size = scene.pixels.shape
+    arrays: dict[str, np.ndarray] = {}
+    records, unchanged = [], True
+    for series, number in progress_bar(_in_file_order(all_series), desc="Frames"):
+        start = time.perf_counter()
+        parts, record = _frame(series.frame(number), source, extras, planner, first=not records)
+        records.append(record | {"time_seconds": round(time.perf_counter() - start, 4)})
+        unchanged &= not (record["sigma"] or record["iterations"] or series.measured)
+        for name, part in parts.items():
+            if name not in arrays:
+                arrays[name] = np.empty((times, scene.groups * len(part), *size), part.dtype)
+            arrays[name][series.place(number, len(part))] = part
+    if "overlay" in extras:
+        channels = (np.split(arrays[name], scene.groups, 1) for name in ("image", "contours"))
+        pairs = zip(*channels, strict=True)
+        arrays["overlay"] = np.concatenate([Overlay.of(scene, x)(x, e) for x, e in pairs], axis=1)
+    # No float holds every 64-bit integer.
+    return Result(arrays | {"image": scene.pixels} if unchanged else arrays, records)
 
 
-def _has_noise(out: Denoised) -> bool:
-    return bool(out.sigma > 0 and (out.beta is None or out.beta > 0))
+def _frame(
+    frame: Series, source: Path, extras: Sequence[str], planner: Planner, first: bool
+) -> tuple[dict[str, np.ndarray], Record]:
+    """Only the ``first`` says what it is doing. After that the bar moves."""
+    values = as_floats(frame.values[...]).to(planner.device)
+    mask = None if frame.mask is None else frame.mask[...]
+    if empty := mask is not None and not mask.any(tuple(range(2, mask.ndim))).all():
+        warnings.warn("A frame or a colour has no measured pixel, and is left so.", stacklevel=1)
+        noisy, values, mask = values, torch.zeros_like(values), None
+    batch, measured, _ = as_batch(values, 1, values.ndim - 2, mask)
+    with announcing(_TUNING) if first else nullcontext():
+        shared = planner.shared(frame, source)
+        plan = shared or planner.fitted(frame, (batch, measured))
+    with announcing("Denoising") if first else nullcontext():
+        solution = plan.solve(batch, measured)
+        image = solution.image
+        if empty:
+            image = noisy
+        elif plan.blur is None:
+            image = within_range(image, batch, measured)
+        parts = {"image": image.numpy(force=True)}
+        if {"contours", "overlay"} & set(extras):
+            parts["contours"] = _drawn(solution.contours.numpy(force=True))
+        if "boundaries" in extras:
+            parts["boundaries"] = to_bytes(solution.boundaries.float().numpy(force=True))
+        if "labels" in extras:
+            from dms_torch.pipeline.regions import regions
 
-
-def _record(tuned: Denoised, out: Any) -> dict[str, Any]:
-    """A frame solved with another's tuning has no risk of its own."""
-    values = {name: getattr(tuned, name) for name in ("sigma", "beta", "lam")}
-    values["risk"] = tuned.risk if out is tuned else None
-    values |= {
-        name: getattr(out, name, getattr(tuned, name)) for name in ("iterations", "converged")
-    }
-    if values["converged"] is not None and not values["converged"]:
+            parts["labels"] = regions(solution)[:, None].numpy(force=True)
+    record = _record(plan, frame, own=shared is None)
+    if plan.model == "dms":
+        record |= {"iterations": int(solution.iterations), "converged": bool(solution.converged)}
+    if record["converged"] is False:
         warnings.warn(f"The solver had not settled after {MAX_ITER} iterations.", stacklevel=1)
-    return {name: None if value is None else value.item() for name, value in values.items()}
+    return {name: part[0] for name, part in parts.items()}, record
+
+
+def lazily(scene: Scene, source: Path, extras: Sequence[str], planner: Planner) -> Result:
+    """Dask arrays, from one plan for each channel. The records lack their time."""
+    da, digest = require("dask.array", "large"), hashlib.sha256()
+    all_series, channels, records = planner.series(scene), [], []
+    for series in all_series:
+        with announcing(_TUNING):
+            shared = planner.shared(series, source)
+            plan = shared or planner.fitted(series)
+        for tensor in (*plan.state_dict().values(), plan.blur):
+            digest.update(b"" if tensor is None else tensor.numpy(force=True).tobytes())
+        digest.update(repr((plan.spacing, plan.shared_edges)).encode())
+        records.append(_record(plan, series, own=shared is None and len(series.frames) == 1))
+        parts = _lazy_parts(series, plan, extras, planner.args.fill or planner.mask is not None)
+        channels.append({name: _five_axes(part, series) for name, part in parts.items()})
+    arrays = {name: da.concatenate([x[name] for x in channels], axis=1) for name in channels[0]}
+    each = [records[series.channel] for series, _ in _in_file_order(all_series)]
+    return Result(arrays, each, digest.hexdigest())
+
+
+def _lazy_parts(series: Series, plan: Plan, extras: Sequence[str], fill: bool) -> dict[str, Any]:
+    values, mask = series.values, series.mask
+    arrangement = Arrangement(values.ndim, 1, values.ndim - 2)
+    image, contours, boundaries = in_blocks(
+        plan, values, mask, arrangement, clamp=plan.blur is None
+    )
+
+    def drawing(function: Any, channels: int, *arrays: Any) -> Any:
+        chunks = (image.chunks[0], (channels,), *image.chunks[2:])
+        meta = np.empty((0,) * image.ndim, np.uint8)
+        return require("dask.array", "large").map_blocks(
+            function, *arrays, chunks=chunks, meta=meta
+        )
+
+    parts = {"image": image, "contours": drawing(_drawn, 1, contours)}
+    if "boundaries" in extras:
+        parts["boundaries"] = drawing(to_bytes, 1, boundaries)
+    if (fill := fill and mask is not None) or "overlay" in extras:
+        options = Options(channel_axis=1, spacing=series.spacing)
+        sample = read_sample(values, mask, options)[0].values.numpy()
+        if fill:  # a block that is all hole has nothing nearer to go by
+            level = float(np.median(sample))
+            parts["image"] = image.map_blocks(_without_nan, level, meta=image._meta)
+        if "overlay" in extras:
+            overlay = Overlay.of(series.scene, sample)
+            parts["overlay"] = drawing(overlay, 3, image, parts["contours"])
+    return parts
+
+
+def _without_nan(values: np.ndarray, level: float) -> np.ndarray:
+    return np.nan_to_num(values, nan=level)
+
+
+def _drawn(contours: np.ndarray) -> np.ndarray:
+    return contours.any(1, keepdims=True) * np.uint8(255)
+
+
+def _five_axes(batch: Any, series: Series) -> Any:
+    if series.spacing:
+        return batch
+    if series.slices == 1:
+        return batch[:, :, None]
+    times = [batch[k : k + series.slices] for k in series.frames[:: series.slices]]
+    return require("dask.array", "large").stack(times).swapaxes(1, 2)
+
+
+def _in_file_order(all_series: list[Series]) -> list[tuple[Series, int]]:
+    """Each frame's series, and its number there."""
+    first, shape = all_series[0], all_series[0].scene.pixels.shape
+    places = shape[0], len(all_series), first.slices
+    order = np.arange(math.prod(places))
+    if not first.spacing:
+        order = Layout.of(first.scene.axes).unfold(order).ravel()
+    indices = zip(*(x.tolist() for x in np.unravel_index(order, places)), strict=True)
+    return [(all_series[channel], t * first.slices + z) for t, channel, z in indices]
+
+
+def _record(plan: Any, series: Series, own: bool) -> Record:
+    """A frame solved with another's tuning has no risk of its own."""
+    noise = plan.noises[0]
+    record = {"channel": series.channel, "noise": str(noise), "sigma": noise.sigma}
+    record |= dict.fromkeys(("beta", "lam", "risk", "iterations", "converged"))
+    if plan.model == "unrolled":
+        corner = series.values[(0, ..., slice(64), slice(64))]
+        return record | {"iterations": plan.stages(as_floats(corner), 0)}
+    count = plan.iterations[0]
+    record |= {"beta": float(plan.beta[0]), "lam": float(plan.lam[0])}
+    record |= {"risk": float(plan.searches[0].best.sure)} if own else {}
+    counted = count or not changes_images(plan)
+    return record | {"iterations": count, "converged": count < MAX_ITER} if counted else record

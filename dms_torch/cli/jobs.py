@@ -69,6 +69,11 @@ def plan(
     return jobs
 
 
+def images_in(inputs: Sequence[Path], recursive: bool = False) -> list[Path]:
+    """The input files, and the images inside the input folders."""
+    return [source for path in inputs for source, _ in _images_of(path, recursive, path)]
+
+
 def other_files(inputs: Sequence[Path], recursive: bool = False) -> list[Path]:
     """The files of the input folders that get no job, because of their extension."""
     files = (x for path in inputs if _is_folder(path) for x in _visible_files(path, recursive))

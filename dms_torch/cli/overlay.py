@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from dms_torch.io.conversion import quantise, to_depth, to_rgb
+from dms_torch.io.conversion import quantise, to_rgb, white_of
 from dms_torch.io.picture import Picture
+from dms_torch.io.scene import Scene
 
 RED = np.array([255, 0, 0], np.uint8).reshape(3, 1, 1)
 
@@ -17,23 +18,40 @@ def to_bytes(values: np.ndarray) -> np.ndarray:
     return quantise(255 * values, np.dtype("uint8"))
 
 
-def overlay(picture: Picture, contours: np.ndarray) -> np.ndarray:
-    """RGB frames. Deep images are stretched to their range, or most would look black."""
-    pixels = picture.pixels
-    if picture.cmyk:
-        inks = to_depth(picture, np.dtype("uint8"), "The overlay")
-        pixels = np.concatenate([to_rgb(replace(inks, pixels=x[None])).pixels for x in inks.pixels])
-    if pixels.dtype != np.uint8 or pixels.shape[1] not in (1, 3):
-        values = pixels.astype(np.float64)
-        values = values if values.shape[1] == 3 else values.mean(1, keepdims=True)
-        low, high = _usual_range(values)
-        pixels = to_bytes((values.clip(low, high) - low) / (high - low or 1))
-    return np.where(contours, RED, pixels)
+@dataclass(frozen=True)
+class Overlay:
+    """Draws contours on ``(B, C, *size)``, as RGB in which ``low`` is black and ``high`` white."""
+
+    low: float
+    high: float
+    cmyk: bool
+    icc_profile: bytes | None
+
+    @classmethod
+    def of(cls, scene: Scene, sample: np.ndarray) -> Overlay:
+        """Deep images are stretched to the ``sample``'s range, or most would look black."""
+        plain = scene.cmyk or (scene.pixels.dtype == np.uint8 and scene.samples in (1, 3))
+        ends = (0, white_of(scene)) if plain else _usual_range(_shown(sample))
+        return cls(float(ends[0]), float(ends[1]), scene.cmyk, scene.icc_profile)
+
+    def __call__(self, values: np.ndarray, contours: np.ndarray) -> np.ndarray:
+        values = np.nan_to_num(values if self.cmyk else _shown(values)).clip(self.low, self.high)
+        pixels = to_bytes((values - self.low) / (self.high - self.low or 1))
+        if self.cmyk:  # as one tall frame
+            inks = pixels.swapaxes(0, 1).reshape(1, 4, -1, pixels.shape[-1])
+            rgb = to_rgb(Picture(inks, cmyk=True, icc_profile=self.icc_profile)).pixels
+            pixels = rgb.reshape(3, len(values), *values.shape[2:]).swapaxes(0, 1)
+        return np.where(contours, RED.reshape(3, *[1] * (pixels.ndim - 2)), pixels)
+
+
+def _shown(values: np.ndarray) -> np.ndarray:
+    return values if values.shape[1] in (1, 3) else values.mean(1, keepdims=True)
 
 
 def _usual_range(values: np.ndarray) -> tuple[float, float]:
     """Without hot pixels, and without the extremes, which may be a fill of any extent."""
-    extremes = values.min(), values.max()
+    values = values[np.isfinite(values)]
+    extremes = (values.min(), values.max()) if values.size else (0, 1)
     inner = values[(extremes[0] < values) & (values < extremes[1])]
     low, high = np.quantile(inner, (0.001, 0.999)) if inner.size else extremes
     return (low, high) if low < high else extremes

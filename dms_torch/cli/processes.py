@@ -1,4 +1,4 @@
-"""This process's device, and its share of the files under torchrun."""
+"""This process's device, its share of the files under torchrun, and its dask cluster."""
 
 from __future__ import annotations
 
@@ -9,6 +9,10 @@ from datetime import timedelta
 
 import torch
 from torch import distributed
+
+from dms_torch.cli.messages import complain
+from dms_torch.io.errors import require
+from dms_torch.progress import announcing
 
 
 def choose_device(name: str | None) -> torch.device:
@@ -41,3 +45,23 @@ def own_share() -> Iterator[slice]:
         distributed.barrier()
     finally:
         distributed.destroy_process_group()
+
+
+@contextmanager
+def cluster(address: str | None) -> Iterator[None]:
+    """Send dask's work to the scheduler at this address, if there is one."""
+    if address is None:
+        yield
+        return
+    connect = require("distributed", "large").Client
+    try:
+        with announcing("Connecting to the scheduler"):
+            client = connect(address)
+    except (OSError, ValueError) as error:
+        raise ValueError(
+            f"No dask scheduler answers at {address} ({error}). Leave --scheduler out to work here."
+        ) from None
+    with client:
+        if not client.nthreads():
+            complain(f"the scheduler at {address} has no worker yet. Waiting for one.")
+        yield

@@ -149,16 +149,16 @@ def test_tuning_once_passes_over_blank_frames_and_minds_the_depth(run):
 def test_a_folder_run_carries_on_lists_failures_and_resumes(run):
     save("in/a.png")
     save("in/z.TIF")
-    Path("in/bad\x1b[2J\n.png").write_text("no image")
+    Path("in/bad\u202e.png").write_text("no image")
     Path("in/notes.txt").write_text("ignored")
     status, out, err = run("in", "missing.png", "-o", "out")
     assert (status, len(out), listing("out")) == (1, 3, ["a.png", "z.TIF"])
-    assert out[0] == "Left out 1 file(s) with other extensions: in/notes.txt"
+    assert out[0] == "Left out 1 file(s) with other extensions: " + str(Path("in/notes.txt"))
     assert len(err) == 3
-    assert "2 file(s) failed: in/bad\\x1b[2J\\n.png, missing.png" in err[2]
+    assert f"2 file(s) failed: {Path('in/bad')}\\u202e.png, missing.png" in err[2]
     Path("out/z.TIF").unlink()
     records = run("in", "-o", "out", "--skip-existing", "--json")[1]
-    assert [record["input"] for record in records] == ["in/z.TIF"]
+    assert [record["input"] for record in records] == [str(Path("in/z.TIF"))]
 
 
 @pytest.mark.parametrize(
