@@ -36,7 +36,11 @@ class BoundaryHead(nn.Module):
         """Logits, padded to whole blocks, from the denoised image over σ and the last ``1 − e``."""
         below, right = (-side % 2**LEVELS for side in image.shape[-2:])
         image = repeat_border(image, 0, below, right)
-        features = repeat_border(self.learned(1 - keep), 0, below // 2, right // 2)
+        # learned(1 − keep), as a product with each row, which takes the rows however they lie.
+        weights = self.learned.weight.flatten(1)
+        features = (weights.sum(1) + self.learned.bias)[:, None] - weights @ keep.transpose(1, 2)
+        features = features.transpose(1, 2).contiguous(memory_format=torch.channels_last)
+        features = repeat_border(features, 0, below // 2, right // 2)
         skips = []
         for level, plain in enumerate(self.plain):
             if level:

@@ -14,7 +14,8 @@ def repeat_border(images: Tensor, before: int, below: int, right: int) -> Tensor
     """Repeat the first row and column ``before`` times, and the last ones as often as named."""
     for axis, after in ((2, below), (3, right)):
         first, last = images.narrow(axis, 0, 1), images.narrow(axis, -1, 1)
-        images = torch.cat([*[first] * before, images, *[last] * after], axis)
+        if before or after:
+            images = torch.cat([*[first] * before, images, *[last] * after], axis)
     return images
 
 

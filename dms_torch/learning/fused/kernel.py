@@ -115,12 +115,17 @@ class _Stage:
         channels: tuple[int, int],
         columns: Value,
         finish: Callable[[Value, Value], None],
+        side: int = 0,
     ) -> None:
-        """A 1×1 convolution of one row, or 3×3 of three. ``finish(place, sums)`` stores each."""
-        (inputs, outputs), side = channels, len(rows)
+        """A convolution of these rows, with three taps along each or one.
+
+        ``finish(place, sums)`` stores each vector of the result.
+        """
+        inputs, outputs = channels
+        side = side or len(rows)
         for x in _count(columns, SPAN):
             for block in _count(outputs, OUTPUTS):
-                table = weights + block * (1 + side * side * inputs)
+                table = weights + block * (1 + len(rows) * side * inputs)
                 biases = [jit.as_value(table[k], rows[0].kind) for k in range(OUTPUTS)]
                 sums = [[Variable(bias) for _ in range(0, SPAN, LANES)] for bias in biases]
                 for dy, row in enumerate(rows):
@@ -167,12 +172,41 @@ class _Stage:
             self.layer(self.layers.analysis, rows, (folded, filters), self.columns, store)
             self.add_to_context(self.layers.gather, self.first, filters, y)
 
+    def convolve_pair(self, pair: Value) -> None:
+        """``near`` for two rows from four 1×3 convolutions, not six: Winograd's F(2, 3).
+
+        It is half of a stage's arithmetic.
+        """
+        width, fields = self.sizes.width, self.fields
+        rows = [self.row(fields.context, width, 2 * pair + k) for k in range(-1, 3)]
+        upper, lower = (self.row(fields.near, width, 2 * pair + k) for k in (0, 1))
+
+        def to_both(place: Value, sums: Value) -> None:
+            upper[place] = lower[place] = sums
+
+        def to_difference(place: Value, sums: Value) -> None:
+            upper[place] += sums
+            lower[place] -= sums
+
+        def ending(row: Array) -> Callable[[Value, Value], None]:
+            return lambda place, sums: row.__setitem__(place, maximum(row[place] + sums, 0))
+
+        terms = (
+            (1, 1, 2, to_both),
+            (2, -1, 1, to_difference),
+            (0, -1, 2, ending(upper)),
+            (3, -1, 1, ending(lower)),
+        )
+        for number, (one, sign, other, finish) in enumerate(terms):
+            for place in jit.loop(jit.as_value(-MARGIN, INDEX), width * self.pitch - MARGIN, LANES):
+                self.first[place] = rows[one][place] + sign * rows[other][place]
+            weights = self.layers.near + number * width * (1 + 3 * width)
+            self.layer(weights, [self.first], (width, width), self.columns, finish, side=3)
+
     def look_near(self, pair: Value) -> None:
         """The finer scale of ``Surroundings``, and the way down to the coarser."""
         width, half, fields = self.sizes.width, self.columns / 2, self.fields
-        for y in jit.loop(2 * pair, 2 * pair + 2):
-            rows, near = self.around(fields.context, width, y), self.row(fields.near, width, y)
-            self.layer(self.layers.near, rows, (width, width), self.columns, _rectified(near))
+        self.convolve_pair(pair)
         for channel in _count(width):
             start = channel * self.pitch
             upper, lower = (self.row(fields.near, width, 2 * pair + k) + start for k in (0, 1))

@@ -91,12 +91,21 @@ def _zeros(*shape: int) -> Tensor:
 
 def _packed(stage: FilterStage, surroundings: Surroundings) -> Layers:
     convolutions = {**dict(stage.named_children()), **dict(surroundings.named_children())}
+    near = convolutions.pop("near")
     return Layers(
+        near=_pack_for_pairs(near.weight, near.bias),  # type: ignore[arg-type]
         analysis=_pack(zero_mean(stage.analysis)),
         synthesis=_pack(stage.synthesis_filters().transpose(0, 1).flip(2, 3)),
         steps=stage.fidelity.new_tensor([stage.fidelity, stage.momentum, stage.step_size]),
         **{name: _pack(x.weight, x.bias) for name, x in convolutions.items()},  # type: ignore[arg-type]
     )
+
+
+def _pack_for_pairs(weights: Tensor, bias: Tensor) -> Tensor:
+    """The four 1×3 filters that ``convolve_pair`` takes for a 3×3 one."""
+    top, middle, bottom = weights.split(1, dim=2)
+    mixed = _pack((top + bottom + middle) / 2, bias), _pack((top + bottom - middle) / 2)
+    return torch.cat([*mixed, _pack(top), _pack(bottom)])
 
 
 def _pack(weights: Tensor, bias: Tensor | None = None) -> Tensor:
