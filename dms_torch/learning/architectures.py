@@ -19,6 +19,7 @@ from dms_torch.learning.padding import mirror_to_multiple
 from dms_torch.learning.stages import DifferenceStage, FilterStage, FilterState, Surroundings
 from dms_torch.model.differences import differences
 from dms_torch.model.energy import Problem
+from dms_torch.model.lattice import PLANE, Lattice
 from dms_torch.model.penalties import L1Penalty
 from dms_torch.solver.iteration import State, start, step
 
@@ -148,10 +149,8 @@ class GatedFilters:
         image = noisy + sigma * (cropped - scaled)
         if not with_edges or network.head is None:
             return [image]
-        jump_sq = differences(cropped).square().mean(2, keepdim=True)
-        edges = 1 - _EDGE_THRESHOLD / jump_sq.clamp_min(_EDGE_THRESHOLD)
         logits = network.head(restored, keep)[..., :height, :width]
-        return [image, edges, logits.to(image.dtype).sigmoid()]
+        return [image, read_edges(cropped), logits.to(image.dtype).sigmoid()]
 
     def _restore(
         self, network: UnrolledDMS, data: Tensor, with_keep: bool
@@ -181,7 +180,8 @@ class MultiscaleFilters(GatedFilters):
         }
 
     def reach(self, stages: int, with_edges: bool) -> int:
-        return super().reach(stages, with_edges) + 2 * 96
+        # The filters reach twice as far, but beyond this an input moves a result by under 1e-4 σ.
+        return 14 * stages + 64
 
     def _restore(
         self, network: UnrolledDMS, data: Tensor, with_keep: bool
@@ -199,6 +199,12 @@ class MultiscaleFilters(GatedFilters):
             shift = shift**3 / (shift.square() + _LEAST_SHIFT**2)
             image = image + functional.interpolate(shift, scale_factor=8.0, mode="bilinear")
         return image, state.keep
+
+
+def read_edges(scaled: Tensor, lattice: Lattice = PLANE) -> Tensor:
+    """One edge step on the plain differences of a denoised image over σ."""
+    jump_sq = differences(scaled, lattice).square().mean(2, keepdim=True)
+    return 1 - _EDGE_THRESHOLD / jump_sq.clamp_min(_EDGE_THRESHOLD)
 
 
 def _steps(network: UnrolledDMS) -> list[Any]:

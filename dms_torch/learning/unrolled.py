@@ -42,7 +42,7 @@ class UnrolledSolution(NamedTuple):
     @property
     def contours(self) -> Tensor:
         """Whether ``e > 0.5`` below a pixel or to its right, ``(B, 1, H, W)``."""
-        return contours_of(self.edges)
+        return contours_of(self.edges, 2 if self.edges.shape[-4] == 2 else 3)  # or a volume
 
 
 class UnrolledDMS(nn.Module):
