@@ -92,7 +92,10 @@ def _counts(stopping: Stopping, images: range) -> list[int]:
 def _tile(launch: Launcher, halo: int) -> tuple[int, ...] | None:
     if math.prod(launch.size) <= WHOLE_PIXELS:
         return None
-    return tuple(max(side, 2 * halo) for side in TILE[len(launch.size)])
+    size, sides = launch.size, list(TILE[len(launch.size)])
+    if all(length <= side for length, side in zip(size, sides, strict=True)):
+        sides[size.index(max(size))] = -(-max(size) // 2)  # or one thread would do it all
+    return tuple(max(side, 2 * halo) for side in sides)
 
 
 def _solve(launch: Launcher, start: Arrays, stopping: Stopping) -> tuple[Arrays, np.ndarray]:
