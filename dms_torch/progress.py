@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -14,11 +14,32 @@ from tqdm import tqdm
 DELAY_SECONDS = 0.5
 PATIENCE_SECONDS = 2.0
 _wanted = ContextVar("progress", default=False)
+_watcher: ContextVar[Callable[[], None]] = ContextVar("watcher", default=lambda: None)
 
 
 class _Bar(tqdm):
-    # tqdm's watcher would be one more thread alive when a DataLoader forks.
+    # tqdm's monitor would be one more thread alive when a DataLoader forks.
     monitor_interval = 0
+
+    def update(self, n: float | None = 1) -> bool | None:
+        _watcher.get()()
+        return super().update(n)
+
+    def __iter__(self) -> Iterator[Any]:
+        # tqdm's own loop does not call `update`.
+        for item in super().__iter__():
+            _watcher.get()()
+            yield item
+
+
+@contextmanager
+def watching(watcher: Callable[[], None]) -> Iterator[None]:
+    """Call ``watcher`` between the steps of all the work inside, which it may end by raising."""
+    token = _watcher.set(watcher)
+    try:
+        yield
+    finally:
+        _watcher.reset(token)
 
 
 @contextmanager
@@ -33,6 +54,7 @@ def showing_progress(wanted: bool) -> Iterator[None]:
 
 def progress_bar(items: Iterable[Any] | None = None, **labels: Any) -> tqdm:
     """A ``tqdm`` bar on stderr that clears itself."""
+    _watcher.get()()
     hidden = None if _wanted.get() else True
     return _Bar(items, disable=hidden, leave=False, delay=DELAY_SECONDS, **labels)
 
