@@ -17,6 +17,7 @@ from dms_torch.noise.model import NoiseModel
 from dms_torch.progress import progress_bar, showing_progress
 from dms_torch.solver.iteration import ETA
 from dms_torch.solver.modules import Numbers, SolverOptions
+from dms_torch.tuning.blur_search import blur_search
 from dms_torch.tuning.default_search import default_search
 from dms_torch.tuning.lockstep import in_lockstep
 from dms_torch.tuning.objective import Evaluation, Query, Search, Settings, answer_all
@@ -122,6 +123,8 @@ def run_searches(targets: Sequence[Target], preset: str, settings: Settings) -> 
             bar.update(len(queries))
             return answer_all(queries, settings.options)
 
+        if preset == "default" and settings.options.blur is not None:
+            searches = [blur_search(target, settings, bar.update) for target in targets]
         while waiting := targets[len(searches) :]:
             device = waiting[0].frames.device
             stream = torch.cuda.current_stream(device) if device.type == "cuda" else None
