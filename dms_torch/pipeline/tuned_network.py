@@ -10,24 +10,33 @@ import torch
 from torch import Tensor
 
 from dms_torch import checks
+from dms_torch.learning import splitting, volumes
 from dms_torch.learning.pretrained import Pretrained, PretrainedReal, is_colour
 from dms_torch.learning.scale import noise_scale
+from dms_torch.learning.splitting import Strength
 from dms_torch.learning.unrolled import ALIGNMENT, UnrolledDMS, UnrolledSolution
 from dms_torch.noise.model import NoiseModel
+from dms_torch.noise.slices import as_slices
+from dms_torch.noise.smoothing import local_mean
 from dms_torch.pipeline.options import Options
-from dms_torch.pipeline.plan import Plan, joined
+from dms_torch.pipeline.plan import Plan, each_image, joined
 from dms_torch.pipeline.sampling import Frames
-from dms_torch.pipeline.tuned_solver import noise_free_edges
-from dms_torch.tuning.scaling import normalise, restore_units
+from dms_torch.pipeline.tuned_solver import FAINTEST_FOR_DEBLURRING, noise_free_edges
+from dms_torch.tuning.scaling import normalise, restore_units, span
 
 Scale = list[float] | None
 """Each channel's ``noise_scale`` over ``sigma``, or ``None`` for the white-noise networks."""
+FEW_HOLES = 0.03
+"""With a smaller share of missing pixels beside measured ones, a smooth fill does as well."""
+VOLUME_REACH = 32
+"""Beyond it a voxel's bearing is far below 1 % of σ, and a halo costs by its cube."""
 
 
 class TunedNetwork(Plan):
     """The networks for white noise at a known ``sigma``, or else those for real noise.
 
-    An image whose σ is 0 is left as it is.
+    Splitting steps around the first undo a blur and fill holes, at the ``strengths`` that were read
+    off the sample. An image whose σ is 0 is left as it is.
     """
 
     model = "unrolled"
@@ -41,17 +50,20 @@ class TunedNetwork(Plan):
         options: Options,
         sigma: Tensor,
         scales: Sequence[Scale] = (),
+        strengths: Sequence[Strength | None] = (),
         own: UnrolledDMS | None = None,
     ) -> None:
-        if options.blur is not None or options.lattice.ndim == 3:
-            raise ValueError('The network takes neither a blur nor a volume. Pass model="dms".')
         super().__init__(noises, options, sigma=sigma)
-        self._load_networks(scales, own)
+        self._load_networks(scales, strengths, own)
 
-    def _load_networks(self, scales: Sequence[Scale], own: UnrolledDMS | None) -> None:
+    def _load_networks(
+        self, scales: Sequence[Scale], strengths: Sequence[Strength | None], own: UnrolledDMS | None
+    ) -> None:
         """Only those that are needed, with the user's ``own`` in place of the shipped ones."""
-        self.scales, self.own_settings = list(scales), own and own.settings
-        self.networks = Pretrained(own) if None in scales else None
+        self.scales, self.strengths = list(scales), list(strengths)
+        self.own_settings = own and own.settings
+        white = None in scales or any(strengths) or self.lattice.ndim == 3
+        self.networks = Pretrained(None if any(scales) else own) if white else None
         self.real_networks = PretrainedReal(own) if any(scales) else None
         self.requires_grad_(False)
 
@@ -66,15 +78,27 @@ class TunedNetwork(Plan):
     ) -> Plan:
         """Choose the network, and the level to give it, for each sample's prepared planes."""
         own = None if options.weights is None else UnrolledDMS.load(options.weights)
-        levels, scales = [], []
-        for (planes, *_), noise in zip(samples, noises, strict=True):
+        if own and own.takes_scale and options.blur is not None:
+            raise ValueError(
+                f"{options.weights} is for a noise that deblurring changes. With a blur, leave "
+                "weights out, or pass weights that were trained on white noise."
+            )
+        levels, scales, strengths = [], [], []
+        for (planes, measured, _), noise in zip(samples, noises, strict=True):
+            slices = as_slices(planes, None)[0]
+            colour = is_colour(planes[0].flatten(1, -2))
             # Noise that three colours share weighs √3 times in brightness.
-            levels.append(noise.sigma * math.sqrt(noise.copies if is_colour(planes[0]) else 1))
-            real = own.takes_scale if own else not noise.is_white
-            data = normalise(planes, levels[-1] or 1)
-            scales.append(noise_scale(data).mean(0).tolist() if real else None)
+            level = noise.sigma * math.sqrt(noise.copies if colour else 1)
+            if options.blur is not None and not level:
+                level = 2 * FAINTEST_FOR_DEBLURRING * float(span(planes).max())
+            real = own.takes_scale if own else _is_for_real_networks(noise, options)
+            levels.append(level)
+            scales.append(
+                noise_scale(normalise(slices, level or 1)).mean(0).tolist() if real else None
+            )
+            strengths.append(_strength(planes, measured, noise, level, colour, options))
         sigma = planes.new_tensor(levels, dtype=checks.sum_dtype(planes))
-        return cls(noises, options, sigma, scales, own)
+        return cls(noises, options, sigma, scales, strengths, own)
 
     @property
     def alignment(self) -> int:
@@ -83,38 +107,149 @@ class TunedNetwork(Plan):
     def stages(self, image: Tensor, index: int) -> int:
         """How many the network for this ``(C, *size)`` image has."""
         scale, networks = self.scales[index], self._networks(index)
-        return len(networks.network_for(image if scale is None else torch.tensor(scale)).stages)
+        key = image.flatten(1, -2) if scale is None else torch.tensor(scale)
+        return len(networks.network_for(key).stages)
 
     def _networks(self, index: int) -> Any:
         return self.networks if self.scales[index] is None else self.real_networks
 
     def _solve(self, planes: Tensor, measured: Tensor | None, index: int) -> UnrolledSolution:
         """Image by image, to bound the memory."""
-        self._networks(index).to(planes.device)
-        return joined([self._solve_one(image, index) for image in planes.split(1)])
+        for networks in self.children():
+            networks.to(planes.device)
+        return joined([self._solve_one(*pair, index) for pair in each_image(planes, measured)])
 
-    def _solve_one(self, image: Tensor, index: int) -> UnrolledSolution:
-        sigma, scale = float(self.sigma[index]), self.scales[index]
+    def _solve_one(self, image: Tensor, measured: Tensor | None, index: int) -> UnrolledSolution:
+        sigma, noise, strength = float(self.sigma[index]), self.noises[index], self.strengths[index]
         if sigma == 0:
             edges = noise_free_edges(image, True, self.lattice)
             return UnrolledSolution(image.clone(), edges, edges.amax(1))
+        if strength is None or (measured is None and self.blur is None):
+            return self._denoise(image, index)
         data = normalise(image, sigma)
-        level = 1.0 if scale is None else torch.tensor(scale)
-        solved, *maps = self._networks(index)(data.float(), level)
-        return UnrolledSolution(restore_units(image, sigma, data, solved), *maps)
+        if self.blur is None:
+            assert measured is not None
+            whole = splitting.complete(data.float(), measured, self.lattice, strength, self._prior)
+            return self._denoise(restore_units(image, sigma, data, whole), index)
+        variances = _variances(image, noise)
+        sharp, level = splitting.deblur(
+            data.float(),
+            measured,
+            self.blur,
+            self.lattice,
+            strength,
+            self._prior,
+            variances,
+            noise.correlation,
+        )
+        solved, *maps = self._white(sharp / level)
+        return UnrolledSolution(restore_units(image, sigma, data, level * solved), *maps)
+
+    def _denoise(self, image: Tensor, index: int) -> UnrolledSolution:
+        sigma, noise, scale = float(self.sigma[index]), self.noises[index], self.scales[index]
+
+        def real(planes: Tensor, _: float = 1.0) -> UnrolledSolution:
+            return self._networks(index)(planes, torch.tensor(scale))
+
+        if self.lattice.ndim == 2:
+            data = normalise(image, sigma)
+            solved, *maps = (self._white if scale is None else real)(data.float())
+            return UnrolledSolution(restore_units(image, sigma, data, solved), *maps)
+        # Within its slices a volume's noise may be correlated. Across them it is nearly white.
+        if scale is not None:
+            data = normalise(image, sigma)
+            solved = volumes.slice_by_slice(
+                lambda x, _: real(x)[:1], data.float(), 1.0, axis=-3
+            )[0]
+            image = image.lerp(restore_units(image, sigma, data, solved), volumes.TAKEN)
+        even = noise.stabilise(image)
+        data = normalise(even, sigma)
+        solved, *maps = self._white(data.float(), across_only=scale is not None)
+        return UnrolledSolution(
+            noise.restore(restore_units(even, sigma, data, solved), image), *maps
+        )
+
+    def _white(self, data: Tensor, across_only: bool = False) -> UnrolledSolution:
+        """Remove white noise whose deviation is 1."""
+        assert self.networks is not None
+        if self.lattice.ndim == 2:
+            return self.networks(data, 1.0)
+        return volumes.solve(self.networks, data, self.lattice, across_only)
+
+    def _prior(self, data: Tensor) -> Tensor:
+        """The same for the image alone."""
+        assert self.networks is not None
+        if self.lattice.ndim == 2:
+            return self.networks.restore(data, 1.0)
+        return volumes.restore(self.networks, data, self.lattice)
 
     def _reach(self, index: int) -> int:
-        return int(self._networks(index).reach())
+        reach = int(self._networks(index).reach()) if self.lattice.ndim == 2 else VOLUME_REACH
+        return reach if self.blur is None else reach + 3 * max(self.blur.shape[1:])
 
     def _fitted(self) -> dict[str, Any]:
-        return {**super()._fitted(), "scales": self.scales, "network": self.own_settings}
+        own = {"scales": self.scales, "strengths": self.strengths, "network": self.own_settings}
+        return super()._fitted() | own
 
     def _set_fitted(self, fitted: dict[str, Any]) -> None:
         super()._set_fitted(fitted)
         with torch.random.fork_rng(devices=[]):  # the random start is overwritten next
             own = fitted["network"] and UnrolledDMS(**fitted["network"]).eval()
-        self._load_networks(fitted["scales"], own)
+        strengths = [x and Strength(*x) for x in fitted["strengths"]]
+        self._load_networks(fitted["scales"], strengths, own)
 
     def _migrate(self, state: dict[str, Tensor], prefix: str) -> dict[str, Any]:
         noises = [NoiseModel(sigma).to_dict() for sigma in state[prefix + "sigma"].tolist()]
-        return {"noises": noises, "scales": [None] * len(noises), "network": None}
+        nothing = [None] * len(noises)
+        return {"noises": noises, "scales": nothing, "strengths": nothing, "network": None}
+
+
+def _is_for_real_networks(noise: NoiseModel, options: Options) -> bool:
+    """Deblurring weighs the noise itself, and a volume gains more from being stabilised."""
+    if options.blur is not None:
+        return False
+    return not noise.is_white if options.lattice.ndim == 2 else noise.correlation is not None
+
+
+def _variances(planes: Tensor, noise: NoiseModel) -> Tensor | None:
+    """Each pixel's, over σ². With no floor, a dark pixel would have to be matched exactly."""
+    if not noise.curves:
+        return None
+    variances = noise.relative_variance(local_mean(planes, 2)).float()
+    peaks = [max(curve.variances) + curve.gain**2 for curve in noise.curves]
+    floors = variances.new_tensor([0.05 * min(1, x / noise.sigma**2) for x in peaks])
+    return variances.maximum(floors.view(-1, *[1] * (planes.ndim - 2)))
+
+
+def _strength(
+    planes: Tensor,
+    measured: Tensor | None,
+    noise: NoiseModel,
+    sigma: float,
+    colour: bool,
+    options: Options,
+) -> Strength | None:
+    """In units of ``sigma``. Nothing where no splitting is called for."""
+    lattice, blurred = options.lattice, options.blur is not None
+    if not sigma or not (blurred or (measured is not None and _has_many_holes(measured))):
+        return None
+    data, variances = normalise(planes, sigma).float(), _variances(planes, noise)
+    levels = data.new_ones(data.shape[1])
+    levels = levels if variances is None else variances.mean((0, *lattice.axes)).sqrt()
+    if blurred:
+        data = data / levels.view(-1, *[1] * lattice.ndim)
+        errors = levels * splitting.deblurring_error(data, options.blur, lattice, noise.correlation)
+    else:
+        assert measured is not None
+        errors = splitting.filling_error(data, measured, lattice).maximum(levels)
+    if colour and noise.is_balanced:  # the colour network takes one level for all
+        levels, errors = (x[:3].square().mean().sqrt().expand_as(x) for x in (levels, errors))
+    return Strength(levels.tolist(), errors.tolist())
+
+
+def _has_many_holes(measured: Tensor) -> bool:
+    """Hot pixels are too few, and the inside of a no-data region is past restoring."""
+    beside = torch.zeros_like(measured)
+    for axis in range(2, measured.ndim):
+        beside |= measured.roll(1, axis) | measured.roll(-1, axis)
+    return bool((beside & ~measured).count_nonzero() > FEW_HOLES * measured.count_nonzero())
