@@ -27,6 +27,8 @@ GRID = 4
 """The denoiser gives the same result for an image that is shifted by a multiple of this."""
 CONJUGATE_STEPS = 5
 """They settle the borders and the holes. Elsewhere the first is exact."""
+STEEPEST = 20
+"""The steps were fitted on errors of up to this many times the noise."""
 LEAST_POWER = 0.2
 """Correlated noise is taken to have this much at any frequency, since its model is not exact."""
 
@@ -66,13 +68,13 @@ class FillStep(NamedTuple):
 
 
 BLUR_STEPS = (
-    BlurStep(3.0, 0.55, 1.35, 1.43, 0.37),
-    BlurStep(2.9, 0.54, 1.4, 1.1, 0.43),
-    BlurStep(1.8, 0.26, 1.5, 0.76, 0.26),
-    BlurStep(1.2, 0.1, 1.4, 0.7, 0.15),
-    BlurStep(1.0, 0.03, 1.1, 0.6, 0.02),
+    BlurStep(3.5, 0.78, 1.62, 2.38, 0.72),
+    BlurStep(5.4, 0.34, 1.73, 1.27, 0.61),
+    BlurStep(3.4, 0.13, 1.6, 0.88, 0.41),
+    BlurStep(1.5, 0.06, 1.57, 0.88, 0.17),
+    BlurStep(0.8, 0.34, 1.04, 0.53, -0.08),
 )
-FILL_STEPS = (FillStep(0.85, 2.5, 0.9, 0.63), FillStep(1.38, 1.0, 0.78, 0.55))
+FILL_STEPS = (FillStep(0.84, 2.4, 0.76, 0.78), FillStep(1.08, 1.0, 0.67, 0.36))
 
 
 def deblur(
@@ -101,7 +103,7 @@ def deblur(
     for count, step in enumerate(BLUR_STEPS):
         prior = step.spread * ratio**2.3 / (roughness + 0.05) ** step.tilt
         image = image + step.relaxation * towards(data - blur.forward(image), prior)
-        level = step.level * error * ratio**step.growth
+        level = step.level * error * ratio.clamp_max(STEEPEST) ** step.growth
         if (left := len(BLUR_STEPS) - count - 1) > 0:
             origin = [before for before, _ in blur.margins]
             image = level * _turned(denoise, image / level, origin, left)
@@ -128,15 +130,12 @@ class _DataStep(NamedTuple):
 
         # Scattered holes spread some of the signal's power over all frequencies.
         missing = 1 - self.known.mean(space, keepdim=True)
-        leak = missing * signal.mean(tuple(range(-len(space), 0)), keepdim=True)
-        rough_inverse = 1 / (signal + self.noise_power + LEAK * leak)
+        leak = 0.3 * missing * signal.mean(tuple(range(-len(space), 0)), keepdim=True)
+        rough_inverse = 1 / (signal + self.noise_power + leak)
         weights = _conjugate_gradients(
             covariance, lambda x: mask * blur.filter(x, rough_inverse), mask * residual
         )
         return blur.filter(weights, prior * blur.spectrum.conj())
-
-
-LEAK = 0.3
 
 
 def _conjugate_gradients(matrix: Denoise, precondition: Denoise, residual: Tensor) -> Tensor:
@@ -224,7 +223,9 @@ def deblurring_error(
 
 def filling_error(noisy: Tensor, measured: Tensor, lattice: Lattice) -> Tensor:
     """How far ``fill`` is from measured pixels that are hidden from it, in each channel."""
-    chance = torch.rand(noisy[:, :1].shape, generator=torch.Generator().manual_seed(0), device="cpu")
+    chance = torch.rand(
+        noisy[:, :1].shape, generator=torch.Generator().manual_seed(0), device="cpu"
+    )
     held = measured & (chance < 0.1).to(noisy.device)
     misses = (fill(noisy, measured & ~held, lattice) - noisy).square() * held
     others = 0, *lattice.axes

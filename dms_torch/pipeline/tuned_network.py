@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -26,7 +27,7 @@ from dms_torch.tuning.scaling import normalise, restore_units, span
 
 Scale = list[float] | None
 """Each channel's ``noise_scale`` over ``sigma``, or ``None`` for the white-noise networks."""
-FEW_HOLES = 0.03
+FEW_HOLES = 0.05
 """With a smaller share of missing pixels beside measured ones, a smooth fill does as well."""
 VOLUME_REACH = 32
 """Beyond it a voxel's bearing is far below 1 % of σ, and a halo costs by its cube."""
@@ -123,51 +124,38 @@ class TunedNetwork(Plan):
         sigma, noise, strength = float(self.sigma[index]), self.noises[index], self.strengths[index]
         if sigma == 0:
             edges = noise_free_edges(image, True, self.lattice)
-            return UnrolledSolution(image.clone(), edges, edges.amax(1))
-        if strength is None or (measured is None and self.blur is None):
-            return self._denoise(image, index)
-        data = normalise(image, sigma)
-        if self.blur is None:
-            assert measured is not None
+            kind = UnrolledSolution if self.lattice.ndim == 2 else volumes.VolumeSolution
+            return kind(image.clone(), edges, edges.amax(1))
+        if strength and (kernel := self.blur) is not None:
+            weighing = _variances(image, noise), noise.correlation
+
+            def deblur(data: Tensor) -> UnrolledSolution:
+                sharp, level = splitting.deblur(
+                    data, measured, kernel, self.lattice, strength, self._prior, *weighing
+                )
+                solution = self._white(sharp / level)
+                return solution._replace(image=level * solution.image)
+
+            return _in_units(deblur, image, sigma)
+        if strength and measured is not None:
+            data = normalise(image, sigma)
             whole = splitting.complete(data.float(), measured, self.lattice, strength, self._prior)
-            return self._denoise(restore_units(image, sigma, data, whole), index)
-        variances = _variances(image, noise)
-        sharp, level = splitting.deblur(
-            data.float(),
-            measured,
-            self.blur,
-            self.lattice,
-            strength,
-            self._prior,
-            variances,
-            noise.correlation,
-        )
-        solved, *maps = self._white(sharp / level)
-        return UnrolledSolution(restore_units(image, sigma, data, level * solved), *maps)
+            image = restore_units(image, sigma, data, whole)
+        return self._denoise(image, index)
 
     def _denoise(self, image: Tensor, index: int) -> UnrolledSolution:
         sigma, noise, scale = float(self.sigma[index]), self.noises[index], self.scales[index]
-
-        def real(planes: Tensor, _: float = 1.0) -> UnrolledSolution:
-            return self._networks(index)(planes, torch.tensor(scale))
-
+        real = scale and partial(self._networks(index), scale=torch.tensor(scale))
         if self.lattice.ndim == 2:
-            data = normalise(image, sigma)
-            solved, *maps = (self._white if scale is None else real)(data.float())
-            return UnrolledSolution(restore_units(image, sigma, data, solved), *maps)
+            return _in_units(real or self._white, image, sigma)
         # Within its slices a volume's noise may be correlated. Across them it is nearly white.
-        if scale is not None:
+        if real:
             data = normalise(image, sigma)
-            solved = volumes.slice_by_slice(
-                lambda x, _: real(x)[:1], data.float(), 1.0, axis=-3
-            )[0]
+            solved = volumes.slice_by_slice(lambda x, _: real(x)[:1], data.float(), 1.0, -3)[0]
             image = image.lerp(restore_units(image, sigma, data, solved), volumes.TAKEN)
-        even = noise.stabilise(image)
-        data = normalise(even, sigma)
-        solved, *maps = self._white(data.float(), across_only=scale is not None)
-        return UnrolledSolution(
-            noise.restore(restore_units(even, sigma, data, solved), image), *maps
-        )
+        white = partial(self._white, across_only=bool(real))
+        solution = _in_units(white, noise.stabilise(image), sigma)
+        return solution._replace(image=noise.restore(solution.image, image))
 
     def _white(self, data: Tensor, across_only: bool = False) -> UnrolledSolution:
         """Remove white noise whose deviation is 1."""
@@ -202,6 +190,15 @@ class TunedNetwork(Plan):
         noises = [NoiseModel(sigma).to_dict() for sigma in state[prefix + "sigma"].tolist()]
         nothing = [None] * len(noises)
         return {"noises": noises, "scales": nothing, "strengths": nothing, "network": None}
+
+
+def _in_units(
+    solve: Callable[[Tensor], UnrolledSolution], image: Tensor, sigma: float
+) -> UnrolledSolution:
+    """Solve in units of σ and in float32, and return to the image's own."""
+    data = normalise(image, sigma)
+    solution = solve(data.float())
+    return solution._replace(image=restore_units(image, sigma, data, solution.image))
 
 
 def _is_for_real_networks(noise: NoiseModel, options: Options) -> bool:

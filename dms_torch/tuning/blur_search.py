@@ -16,7 +16,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 
-import torch
 from torch import Tensor
 
 from dms_torch.model.blur import Blur
