@@ -11,9 +11,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from dms_torch.learning.architectures import read_edges
 from dms_torch.learning.pretrained import Pretrained
 from dms_torch.learning.unrolled import UnrolledSolution
-from dms_torch.model.differences import contours_of, differences
 from dms_torch.model.lattice import Lattice
 from dms_torch.progress import progress_bar
 
@@ -24,14 +24,6 @@ TAKEN = 0.9
 """The share of each pass's change that is kept. The rest lets the next pass see what was lost."""
 PIXELS_AT_ONCE = 2**17
 """More slices in a batch would fall out of the cache."""
-
-
-class VolumeSolution(UnrolledSolution):
-    """An ``UnrolledSolution`` whose edges have three directions."""
-
-    @property
-    def contours(self) -> Tensor:
-        return contours_of(self.edges, 3)
 
 
 def solve(
@@ -47,8 +39,7 @@ def solve(
         return image, boundaries
 
     image, boundaries = _in_turn(network, volume, lattice, across_only)
-    jump_sq = differences(image, lattice).square().mean(2, keepdim=True)
-    return VolumeSolution(image, 1 - 0.5 / jump_sq.clamp_min(0.5), boundaries)
+    return UnrolledSolution(image, read_edges(image, lattice), boundaries)
 
 
 def restore(networks: Pretrained, volume: Tensor, lattice: Lattice) -> Tensor:
@@ -67,7 +58,7 @@ def _in_turn(
     maps = []
     for axis, level in passes[across_only:]:
         cleaner, *found = slice_by_slice(network, volume, level, axis)
-        volume = volume.lerp(cleaner, 1 - (1 - TAKEN) / max(lattice.steps) ** 0.5)
+        volume = volume.lerp(cleaner, TAKEN)
         maps = list(map(torch.maximum, maps or found, found))
     return [volume, *maps]
 

@@ -124,8 +124,7 @@ class TunedNetwork(Plan):
         sigma, noise, strength = float(self.sigma[index]), self.noises[index], self.strengths[index]
         if sigma == 0:
             edges = noise_free_edges(image, True, self.lattice)
-            kind = UnrolledSolution if self.lattice.ndim == 2 else volumes.VolumeSolution
-            return kind(image.clone(), edges, edges.amax(1))
+            return UnrolledSolution(image.clone(), edges, edges.amax(1))
         if strength and (kernel := self.blur) is not None:
             weighing = _variances(image, noise), noise.correlation
 

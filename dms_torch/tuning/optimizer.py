@@ -133,7 +133,7 @@ def run_searches(targets: Sequence[Target], preset: str, settings: Settings) -> 
             jobs = [partial(_on_stream, stream, PRESETS[preset], x, settings) for x in together]
             searches += in_lockstep(jobs, answer)
     for search, target in zip(searches, targets, strict=True):
-        _check_risk(search, target.sigma, 0 if settings.counted else settings.options.tol)
+        _check_risk(search, target, 0 if settings.counted else settings.options.tol)
     return searches
 
 
@@ -143,7 +143,8 @@ def _on_stream(stream: Any, search: Callable[..., Search], *arguments: Any) -> S
         return search(*arguments)
 
 
-def _check_risk(search: Search, sigma: float, tol: float) -> None:
+def _check_risk(search: Search, target: Target, tol: float) -> None:
+    sigma, white = target.sigma, target.noise.is_white
     relative, size = search.best.sure / search.noise, search.noise / sigma**2
     if not abs(relative) < torch.inf:
         raise ValueError(
@@ -160,10 +161,15 @@ def _check_risk(search: Search, sigma: float, tol: float) -> None:
             stacklevel=4,
         )
     # Even with the right σ, SURE/σ²N scatters by √(2/N), and by twice σ's own error.
-    if relative < -0.1 - 4 * (2 / min(size, 50_000)) ** 0.5:
+    # A model of other noise is itself only good to about 15 %.
+    if relative < min(-0.1 - 4 * (2 / min(size, 50_000)) ** 0.5, 0 if white else -0.5):
+        cause, mend = "sigma is too large", "Check its units, or let it be estimated"
+        if not white:
+            cause = "the noise model overstates this image's noise,"
+            mend = 'Check a calibration\'s units, or try noise="white"'
         warnings.warn(
-            f"The estimated risk is negative ({relative:.2f} σ² a pixel), so sigma is too large "
-            "and the result will be too smooth. Check its units, or let it be estimated.",
+            f"The estimated risk is negative ({relative:.2f} σ² a pixel), so {cause} "
+            f"and the result will be too smooth. {mend}.",
             checks.NoiseWarning,
             stacklevel=4,
         )

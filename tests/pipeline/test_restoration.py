@@ -51,7 +51,10 @@ def test_each_channel_has_its_own_kernel(model):
     pairs = [blurred(kernel, 32, channel) for channel, kernel in enumerate(kernels)]
     soft, sharp = map(torch.stack, zip(*pairs, strict=True))
     image = dms.denoise(add_noise(soft, 0.005), 0.005, blur=kernels, model=model).image
-    assert all(psnr(image[k], sharp[k]) > psnr(soft[k], sharp[k]) + 4 for k in range(2))
+    inner = slice(2, -2)  # this blur shifts a line of pixels out of the frame
+    for parts in zip(image, soft, sharp, strict=True):
+        after, before, truth = (x[inner, inner] for x in parts)
+        assert psnr(after, truth) > psnr(before, truth) + 8
 
 
 @both_models
