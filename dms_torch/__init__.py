@@ -23,6 +23,7 @@ _HOMES = {
     "noise.model": ("NoiseModel",),
     "noise.sigma": ("estimate_sigma",),
     "noise.simulator": ("Camera", "Microscope", "simulate_noise"),
+    "pipeline.blocks": ("LazySolution",),
     "pipeline.denoising": ("Denoised", "denoise"),
     "pipeline.fitting": ("estimate_noise", "fit"),
     "pipeline.plan": ("Plan",),
@@ -62,6 +63,7 @@ if TYPE_CHECKING:
     from dms_torch.noise.simulator import Camera as Camera
     from dms_torch.noise.simulator import Microscope as Microscope
     from dms_torch.noise.simulator import simulate_noise as simulate_noise
+    from dms_torch.pipeline.blocks import LazySolution as LazySolution
     from dms_torch.pipeline.denoising import Denoised as Denoised
     from dms_torch.pipeline.denoising import denoise as denoise
     from dms_torch.pipeline.fitting import estimate_noise as estimate_noise

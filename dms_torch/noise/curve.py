@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
@@ -85,11 +87,11 @@ class Curve:
     def _variances(self) -> tuple[float, ...]:
         return self.variances[0], *self.variances
 
-    @property
+    @cached_property
     def _slopes(self) -> tuple[float, ...]:
         return 0.0, *(np.diff(self.variances) / np.diff(self.levels)).tolist(), self.gain
 
-    @property
+    @cached_property
     def _integrals(self) -> tuple[float, ...]:
         deviations = np.sqrt(self.variances)
         steps = 2 * np.diff(self.levels) / (deviations[1:] + deviations[:-1])
@@ -98,8 +100,12 @@ class Curve:
 
 def _locate(
     values: Tensor, knots: tuple[float, ...], *tables: tuple[float, ...]
-) -> tuple[Tensor, list[Tensor]]:
+) -> tuple[Tensor, list[Any]]:
     """Each value's distance from the knot that starts its stretch, and that stretch's entries."""
+    if len(knots) == 1:  # a line, which needs no table
+        distance = values - knots[0]
+        above = (distance > 0).to(values.dtype)
+        return distance, [x if x == y else x + (y - x) * above for x, y in tables]
     stretch = torch.zeros_like(values, dtype=torch.uint8)
     for knot in knots:  # for so few, faster than a binary search
         stretch += values >= knot

@@ -6,6 +6,7 @@ comes with a doubt, which lets the curve pass below it, and the simplest curve t
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -53,30 +54,45 @@ def read_variances(levels: np.ndarray, powers: np.ndarray, independent: float) -
 
     The variance is that of the upper frequencies, on the blocks that the lower ones call flat.
     """
-    bands = np.stack([LOW & ~SLOPES, MIDDLE, HIGH, MIDDLE | HIGH, SLOPES], axis=1)
-    energies = (powers @ bands.astype(powers.dtype)).astype(np.float64) + 1e-12
-    energies[:, 0] = roughness(energies[:, 0] + energies[:, 4], energies[:, 4])
-    energies = energies[:, :4] / bands.sum(0)[:4]
-    bins = _bins(levels)
+    bands = np.stack([LOW, SLOPES, MIDDLE, HIGH], axis=1).astype(powers.dtype)
+    order = np.argsort(levels)
+    levels, (low, slopes, middle, high) = (
+        levels[order],
+        (powers @ bands)[order].T.astype(float) + 1e-12,
+    )
+    upper, bins = (middle + high) / (MIDDLE | HIGH).sum(), _bins(levels)
+    sizes = np.bincount(bins)
+    starts = sizes.cumsum() - sizes
+
+    def mean(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        return np.bincount(bins, values * chosen) / np.maximum(np.bincount(bins, chosen), 1)
+
     # Within a bin the variance still follows the level, which must not pass for texture.
-    rough = np.array([(levels[x].mean(), np.median(energies[x, 3])) for x in bins]).T
-    trend = np.interp(levels, *rough) if len(bins) > 1 else np.ones_like(levels)
-    rows = []
-    for members in bins:
-        ranked = members[np.argsort(energies[members, 0] / trend[members])]
-        lows, relative = (energies[ranked, k] / trend[ranked] for k in (0, 3))
-        count = max(4, int(np.searchsorted(lows, 2 * lows[len(ranked) // 12])))
-        flat, fifth = ranked[:count], max(3, len(ranked) // 5)
-        growth = np.log(
-            _robust_mean(relative[fifth : 3 * fifth + 1]) / _robust_mean(relative[:fifth])
-        )
-        scatter = np.std(np.log(relative[:count])) + 0.05
-        low, middle, high, _ = np.log(energies[flat].mean(0))
-        variance = _robust_mean(relative[:count]) * trend[flat].mean()
-        error = scatter / np.sqrt(count * independent)
-        growth -= scatter / np.sqrt(fifth * independent)
-        rows.append((levels[flat].mean(), variance, error, growth, low - middle, middle - high))
-    centres, variances, errors, growth, *tilts = np.array(rows).T
+    every, logarithm = np.ones(len(bins)), np.log(upper)
+    trend = np.interp(levels, mean(levels, every), np.exp(mean(logarithm, every)))
+    rough, logarithm = np.log(roughness(low, slopes) / trend + 1e-30), logarithm - np.log(trend)
+    ranked = np.argsort(rough + 1000 * bins)
+    ranks = np.empty_like(ranked)
+    ranks[ranked] = np.arange(len(bins)) - starts[bins]
+    flat = (rough < (rough[ranked[starts + sizes // 12]] + math.log(2))[bins]) | (ranks < 4)
+
+    typical = mean(logarithm, flat)
+    scatter = np.sqrt(mean((logarithm - typical[bins]) ** 2, flat)) + 0.05
+    relative = np.exp(np.minimum(logarithm, typical[bins] + math.log(3)))
+    centres, variances = mean(levels, flat), mean(relative, flat) * mean(trend, flat)
+    errors = scatter / np.sqrt(np.bincount(bins, flat) * independent)
+    fifth = np.maximum(3, sizes // 5)
+    flattest, next_flattest = (
+        ranks < fifth[bins],
+        (ranks >= fifth[bins]) & (ranks <= 3 * fifth[bins]),
+    )
+    growth = mean(logarithm, next_flattest) - mean(logarithm, flattest)
+    growth -= scatter / np.sqrt(fifth * independent)
+    spectra = [
+        np.log(mean(x, flat) / band.sum())
+        for x, band in ((low, LOW), (middle, MIDDLE), (high, HIGH))
+    ]
+    tilts = -np.diff(spectra, axis=0)
     # Texture steepens the whole spectrum. Optics steepen only its start, and rounding only its end.
     steepening = np.minimum(*(tilt - np.min(tilt + 3 * errors) for tilt in tilts))
     signs = np.maximum(0, np.maximum(growth, steepening))
@@ -90,8 +106,8 @@ def photon_line(blocks: Blocks, channel: int) -> Curve | None:
 
     All blocks count. Their own means are too noisy to regress on, so their surroundings' serve.
     """
-    powers = np.square(blocks.coefficients[channel])
-    low, upper = (powers[:, band].mean(1, dtype=np.float64) for band in (LOW, MIDDLE | HIGH))
+    bands = np.stack([band / band.sum() for band in (LOW, MIDDLE | HIGH)]).astype(np.float32)
+    low, upper = (bands @ np.square(blocks.coefficients[channel]).T).astype(float)
     levels, around = blocks.levels[channel], blocks.surroundings[channel]
     around = around - around.mean()
     if low.mean() > 1.5 * upper.mean() or not (spread := around @ levels) > 0:
@@ -105,32 +121,27 @@ def photon_line(blocks: Blocks, channel: int) -> Curve | None:
     return Curve((darkest - min(base, 0) / gain,), (max(base, 0),), float(gain))
 
 
-def _bins(levels: np.ndarray) -> list[np.ndarray]:
-    """Half by count and half by width, so that a few bright blocks get bins of their own."""
-    order = np.argsort(levels, kind="stable")
-    ordered, count = levels[order], len(levels)
+def _bins(levels: np.ndarray) -> np.ndarray:
+    """The bin of each sorted level: half by count and half by width, for the brightest few."""
+    count = len(levels)
     spare = min(FEWEST_BLOCKS // 2, count // 4)
-    low, high = ordered[spare], ordered[-1 - spare]
-    place = np.arange(count) / count + np.clip((ordered - low) / (high - low or 1), 0, 1)
+    low, high = levels[spare], levels[-1 - spare]
+    place = np.arange(count) / count + np.clip((levels - low) / (high - low or 1), 0, 1)
     cuts = [0]
     for cut in np.searchsorted(place, np.linspace(0, 2, BINS + 1)[1:-1]):
         if cuts[-1] + FEWEST_BLOCKS <= cut <= count - FEWEST_BLOCKS:
             cuts.append(int(cut))
-    return np.split(order, cuts[1:])
+    return np.repeat(np.arange(len(cuts)), np.diff([*cuts, count]))
 
 
-def _robust_mean(values: np.ndarray) -> float:
-    return float(np.minimum(values, 3 * np.sort(values)[len(values) // 2]).mean())
-
-
-def fit_curve(readings: Readings) -> tuple[Curve, float]:
-    """A constant, a rising line or a hump, whichever is enough, and its χ² for each reading."""
+def fit_curve(readings: Readings) -> Curve:
+    """A constant, a rising line or a hump, whichever is enough."""
     levels, count = readings.levels, len(readings.levels)
     start, end = levels.min(), levels.max()
     doubts = _doubts(readings, LINE_DOUBT)
     curve = Curve((start,), tuple(_regress(readings, doubts, np.ones((count, 1)))))
     if count < 3 or not start < end:
-        return curve, 0.0
+        return curve
 
     # Texture does not draw a straight line over a wide range, so that needs no benefit of doubt.
     slight = doubts.clip(max=0.1)
@@ -143,13 +154,10 @@ def fit_curve(readings: Readings) -> tuple[Curve, float]:
         curve = line if better else curve
 
     doubts = _doubts(readings, HUMP_DOUBT)
+    if (room := _misfit(curve, readings, doubts) - 2 * EVIDENCE) <= 0:
+        return curve
     hump = _hump(readings, doubts, curve)
-    misfit, hump_misfit = (_misfit(x, readings, doubts) for x in (curve, hump))
-    return (
-        (hump, hump_misfit / count)
-        if hump_misfit < misfit - 2 * EVIDENCE
-        else (curve, misfit / count)
-    )
+    return hump if _misfit(hump, readings, doubts) < room else curve
 
 
 def _doubts(readings: Readings, allowance: tuple[float, float]) -> np.ndarray:

@@ -23,7 +23,7 @@ from dms_torch.noise.mosaic import is_mosaic, split_planes
 from dms_torch.noise.outliers import find_outliers
 from dms_torch.noise.sigma import white_noise
 from dms_torch.noise.slices import as_slices, axial_correlation
-from dms_torch.noise.spectrum_fitting import Spectrum, fit_spectrum
+from dms_torch.noise.spectrum_fitting import Spectrum, fit_spectrum, unexplained_share
 from dms_torch.noise.stripes import find_stripes, remove_stripes
 from dms_torch.noise.support import find_clipping
 
@@ -33,8 +33,8 @@ ALIKE = 1.3
 """Channels whose variances are within this ratio have one level."""
 MILD = 2.5
 """Texture can make a variance seem to change by this ratio with the level."""
-POOR_FIT, UNEVEN = 3.0, 0.15
-"""The χ² for each reading, and the unevenness of the flat blocks, above which to warn."""
+POOR_FIT = 0.08
+"""The share of the blocks with unexplained noise above which to warn."""
 CLEAR_OF_CLIPPING = 2.5
 """In deviations of the noise."""
 FAINT = 0.003
@@ -45,13 +45,12 @@ _TOO_SMALL = (
     'Pass noise="white" to confirm that, a calibrated NoiseModel, or more frames to fit().'
 )
 _POOR_FIT = (
-    "No smooth curve of variance against level fits this noise, so some parts may be smoothed too "
-    "much and others too little. If the image is stitched or processed, denoise the originals; or "
-    "fit() on more frames, or pass a calibrated NoiseModel."
+    "Some parts are far noisier than others of the same brightness, and will keep some noise. If "
+    "the image is stitched or flat-field corrected, denoise the originals, or each part on its own."
 )
 _NO_FLAT_PART = (
-    "No part of the image is flat enough to tell its noise from its texture, so only white noise "
-    "is removed. Try fit() on frames with some background, or pass a calibrated NoiseModel."
+    "No part of the image is flat enough to tell its noise from its texture, so some noise may "
+    "be left. Try fit() on frames with some background, or pass a calibrated NoiseModel."
 )
 
 
@@ -126,13 +125,16 @@ def _examine_planes(planes: Tensor, measured: Tensor | None, scattered: bool = F
     clipping = find_clipping(own)
     bounds = blocks.bounds(clipping)
     fits = [_fit_channel(blocks, channel, bounds) for channel in range(own.shape[1])]
-    curves, misfits, readings = zip(*fits, strict=True)
+    curves, readings = zip(*fits, strict=True)
     variances = np.stack([curve.at(x) for curve, x in zip(curves, blocks.levels, strict=True)])
     mild = bool((variances.max(1) < MILD * variances.min(1)).all())
+    poor = False
     if scattered and whole is not None:
-        spectrum = Spectrum(None, np.full(len(curves), 1 / share_left_by_filling(whole)), 0.0, True)
+        spectrum = Spectrum(None, np.full(len(curves), 1 / share_left_by_filling(whole)), True)
     else:
-        spectrum = _fit_spectrum(blocks, curves, variances, bounds, mild)
+        coefficients = _evened(blocks, curves, variances, bounds)
+        spectrum = fit_spectrum(coefficients, blocks.independent, sceptical=mild)
+        poor = unexplained_share(coefficients, spectrum) > POOR_FIT
     if mild and spectrum.textured and not spectrum.correlation:
         curves = tuple(Curve((0.0,), (min(curve.variances),)) for curve in curves)
         variances = np.array([curve.variances for curve in curves])
@@ -156,9 +158,10 @@ def _examine_planes(planes: Tensor, measured: Tensor | None, scattered: bool = F
     if all(curve.is_constant for curve in curves) and means.max() < ALIKE * means.min():
         curves = ()
     noise = NoiseModel(sigma, sources, curves, spectrum.correlation, clipping=clipping)
-    if spectrum.correlation and spectrum.unevenness > UNEVEN:
+    if not spectrum.noise_share:
         return Estimate(NoiseModel(sigma, sources, clipping=clipping), readings, _NO_FLAT_PART)
-    poor = max(misfits) > POOR_FIT and not noise.is_white
+    if spectrum.noise_share < 0.6:
+        return Estimate(noise, readings, _NO_FLAT_PART)
     return Estimate(noise, readings, _POOR_FIT if poor else "")
 
 
@@ -168,19 +171,19 @@ def _is_clear(levels: np.ndarray, reach: np.ndarray, bounds: tuple[float, float]
 
 def _fit_channel(
     blocks: Blocks, channel: int, bounds: tuple[float, float]
-) -> tuple[Curve, float, Readings]:
+) -> tuple[Curve, Readings]:
     levels, powers = blocks.levels[channel], np.square(blocks.coefficients[channel])
 
-    def fit(chosen: np.ndarray | slice) -> tuple[Curve, float, Readings]:
+    def fit(chosen: np.ndarray | slice) -> tuple[Curve, Readings]:
         readings = read_variances(levels[chosen], powers[chosen], blocks.independent)
-        return *fit_curve(readings), readings
+        return fit_curve(readings), readings
 
     varying = blocks.varying[channel]
-    curve, _, readings = whole = fit(
+    curve, readings = whole = fit(
         varying if FEWEST_BLOCKS < varying.sum() < len(levels) else slice(None)
     )
     if line := photon_line(blocks, channel):
-        return line, 0.0, readings
+        return line, readings
     # Clipping bends a curve that may be simple. No photon at all, though, is no clipping.
     reach = CLEAR_OF_CLIPPING * np.sqrt(np.maximum(curve.at(levels), readings.variances.mean()))
     clear = _is_clear(levels, reach, (-math.inf, bounds[1]) if curve.gain else bounds)
@@ -190,17 +193,17 @@ def _fit_channel(
     return inner if len(inner[0].levels) == 1 else whole
 
 
-def _fit_spectrum(
+def _evened(
     blocks: Blocks,
     curves: Sequence[Curve],
     variances: np.ndarray,
     bounds: tuple[float, float],
-    sceptical: bool,
-) -> Spectrum:
-    """On the blocks with photons enough, and little enough clipping, to be about Gaussian."""
+) -> np.ndarray:
+    """The coefficients over their noise, of the blocks with photons enough, and little enough
+    clipping, to be about Gaussian."""
     fewest = np.minimum([x.gain**2 / 4 for x in curves], np.quantile(variances, 0.7, axis=1))
     ample = (variances >= fewest[:, None]).all(0)
     clear = ample & _is_clear(blocks.levels, np.sqrt(variances), bounds).all(0)
     chosen = next((x for x in (clear, ample) if x.mean() > 0.1), slice(None))
     deviations = np.sqrt(variances[:, chosen, None] + 1e-12).astype(np.float32)
-    return fit_spectrum(blocks.coefficients[:, chosen] / deviations, blocks.independent, sceptical)
+    return blocks.coefficients[:, chosen] / deviations

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from statistics import fmean
 from typing import Any
 
@@ -260,12 +261,12 @@ class NoiseModel:
             parts[name] = values[name] and kind(**values[name])
         return cls(**(values | parts))
 
-    @property
+    @cached_property
     def _relative(self) -> list[Curve]:
         """The curves in units of σ."""
         return [curve.rescaled(1, 1 / self.sigma, 0) for curve in self.curves]
 
-    @property
+    @cached_property
     def _tempered(self) -> list[Curve]:
         return [curve.tempered(QUIETEST) for curve in self._relative]
 

@@ -22,6 +22,8 @@ LEAST_FALL = 0.1
 """A spectrum whose logarithm falls by less over its outer half is taken for white."""
 CERTAIN_FALL = 1.3
 """Texture on top of white noise seldom falls by more in the flattest blocks."""
+UNEVEN = 0.1
+"""If the variance grows by this share even among the flat blocks, they are not noise alone."""
 LEAST_MIXING = 0.1
 
 _RINGS = np.minimum(np.rint(RADIUS), SIDE).astype(int)
@@ -32,14 +34,14 @@ _DOWN, _ACROSS = (ROWS >= 5) & (COLUMNS <= 2), (COLUMNS >= 5) & (ROWS <= 2)
 class Spectrum(NamedTuple):
     """The ``correlation``, if any, and each channel's whole variance in the coefficients' units.
 
-    ``unevenness`` is the logarithm by which the variance still grows among the flat blocks, and
-    ``textured`` whether they show the picture's own texture.
+    ``textured`` says that the flat blocks show the picture's own texture, and ``noise_share`` how
+    much of their variance was taken for noise. At 0, texture may be all their correlation.
     """
 
     correlation: Correlation | None
     variances: np.ndarray
-    unevenness: float
     textured: bool
+    noise_share: float = 1.0
 
 
 def fit_spectrum(coefficients: np.ndarray, independent: float, sceptical: bool) -> Spectrum:
@@ -85,18 +87,36 @@ def fit_spectrum(coefficients: np.ndarray, independent: float, sceptical: bool) 
     least = LEAST_FALL + error + 3 * unevenness + (1.0 if sceptical else 0.3) * inner.clip(0)
     coloured = bool((outer > np.minimum(least, CERTAIN_FALL)).any())
     textured = inner.max() - outer.max() / 2 > 0.2 + error
+    # Texture is mostly in brightness, and leaves the differences between the channels white.
+    brightness_only = mixed and outer[:-1].max() < 0.25 and inner[:-1].max() < 0.8 and outer[-1] < 2
+    uneven = unevenness > UNEVEN and outer.max() < CERTAIN_FALL
+    ambiguous = coloured and bool(brightness_only or uneven)
     if coloured:
         spectra = np.stack(list(map(_regularised, spectra + 1e-9, growth)))
     elif mixed and between > 3 * LEAST_MIXING * textured + 2 * unevenness + inner.max() / 2:
         spectra[:] = spectra[:, MIDDLE | HIGH].mean(1, keepdims=True) + 1e-9
     else:
-        return Spectrum(None, np.ones(channels), unevenness, textured)
+        return Spectrum(None, np.ones(channels), textured)
     mixing = axes * np.sqrt(spectra.mean(1))
     variances = np.square(mixing).sum(1)
     spectra /= spectra.mean(1, keepdims=True)
     mixing = mixing / np.sqrt(variances)[:, None] if mixed else np.empty((0, 0))
     correlation = Correlation(_rounded(spectra), _rounded(mixing))
-    return Spectrum(correlation, variances, unevenness, textured)
+    share = float(np.exp(-4 * max(0, unevenness - UNEVEN)))
+    return Spectrum(correlation, share * variances, textured, 0.0 if ambiguous else share)
+
+
+def unexplained_share(coefficients: np.ndarray, spectrum: Spectrum) -> float:
+    """The share of the blocks that have the noise's kind of spectrum, and far more of it.
+
+    Texture would tilt theirs. So these show a noise that depends on something else than the level.
+    """
+    shape = spectrum.correlation.spectrum.ravel() if spectrum.correlation else np.ones(SIDE**2)
+    powers = np.square(coefficients).mean(0) / (shape * spectrum.variances.mean()).astype(
+        np.float32
+    )
+    low, middle, high = (powers @ (x / x.sum()).astype(np.float32) for x in (LOW, MIDDLE, HIGH))
+    return float(np.mean((high > 4) & (np.maximum(low, middle) < 1.3 * high)))
 
 
 def _clipped_mean(powers: np.ndarray) -> np.ndarray:

@@ -9,11 +9,13 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from dms_torch.noise.white import GAUSSIAN_MEDIAN
+
 ALONG, ACROSS = 64, 9
 """How far removing a stripe looks. A whole row would be steadier, but blocks could not agree."""
 RESTRAINT = 0.03
 """The picture's share in a row's curvature. It keeps broad bands, which may be real, in place."""
-_MOST_ROWS, _MOST_COLUMNS, _FEWEST = 256, 256, 48
+_MOST_ROWS, _MOST_COLUMNS, _FEWEST = 192, 192, 48
 
 
 def find_stripes(planes: Tensor) -> tuple[float, float]:
@@ -28,12 +30,15 @@ def _row_deviation(planes: Tensor) -> float:
         return 0.0
     top, step = max(0, height - _MOST_ROWS) // 2, math.ceil(width / _MOST_COLUMNS)
     part = planes[:: math.ceil(len(planes) / 3), top : top + _MOST_ROWS, ::step]
-    bends = part.cpu().double().diff(n=2, dim=1).numpy()
-    limit = 3 * _deviation(bends[..., ::8])
-    quarters = [x.mean(2) for x in np.array_split(bends.clip(-limit, limit), 4, axis=2)]
+    bends = part.diff(n=2, dim=1).cpu().numpy()
+    limit = 3 * _deviation(bends[..., ::8].ravel())
+    quarters = [
+        x.mean(2, dtype=float) for x in np.array_split(bends.clip(-limit, limit), 4, axis=2)
+    ]
     first, second, third, fourth = quarters
     pairs = (first, third), (second, fourth), (first, fourth)
-    sums, differences = np.square([[_deviation(a + k * b) for a, b in pairs] for k in (1, -1)])
+    both = np.reshape([[a + k * b for a, b in pairs] for k in (1, -1)], (2, len(pairs), -1))
+    sums, differences = _deviation(both) ** 2
     if not (sums > differences * (2 + 20 / math.sqrt(bends.shape[1]))).all():
         return 0.0
     profile = np.sum(quarters, axis=0)
@@ -43,8 +48,10 @@ def _row_deviation(planes: Tensor) -> float:
     return math.sqrt((sums - differences).mean() / 4 / 6)
 
 
-def _deviation(values: np.ndarray) -> float:
-    return float(np.median(np.abs(values))) / 0.6745
+def _deviation(values: np.ndarray) -> np.ndarray:
+    """Along the last axis, from the median."""
+    half = values.shape[-1] // 2
+    return np.partition(np.abs(values), half)[..., half] / GAUSSIAN_MEDIAN
 
 
 def remove_stripes(images: Tensor, stripes: tuple[float, float], sigma: float) -> Tensor:

@@ -72,10 +72,9 @@ def _weak_texture_level(patches: Tensor) -> Level:
 
     # With running sums over groups of patches, from the weakest up, each round costs little.
     group = max(1, count // _GROUPS)
-    groups = order[: count - count % group].split(group)
     wide = checks.sum_dtype(patches)
-    members = (vectors.index_select(0, indices).to(wide) for indices in groups)
-    grams = torch.stack([each.T @ each for each in members]).cumsum_(0)
+    groups = vectors.index_select(0, order[: count - count % group]).view(-1, group, size).to(wide)
+    grams = (groups.mT @ groups).cumsum_(0)
     ends = strengths[group // 2 :: group].tolist()
     centring = torch.eye(size, dtype=wide, device=patches.device) - 1 / size
 
@@ -113,7 +112,8 @@ def _spectrum_floor(gram: Tensor, count: int) -> Level:
     white = spectrum / _white_spectrum(len(spectrum), count)
     floor = white[: math.ceil(NOISE_SHARE * len(white))].mean()
     return Level(
-        math.sqrt(floor), math.sqrt(np.quantile(white, 0.8) / floor) if floor else math.inf
+        math.sqrt(floor),
+        math.sqrt(np.sort(white)[4 * len(white) // 5] / floor) if floor else math.inf,
     )
 
 

@@ -122,12 +122,18 @@ def fit_each(samples: Sequence[Frames], sigma: Numbers | None, options: Options)
     given = [None] * len(samples) if sigma is None else _given_levels(sigma, samples)
     noises = [_noise_of(*pair, options) for pair in zip(samples, given, strict=True)]
     planes = [
-        Frames(*prepared(noise, *sample[:2]), sample.stands_for)
+        Frames(*prepared(_as_seen(noise, options), *sample[:2]), sample.stands_for)
         for sample, noise in zip(samples, noises, strict=True)
     ]
     kind = TunedNetwork if options.model == "unrolled" else TunedSolver
     with torch.no_grad():
         return kind.fitted(planes, noises, options)
+
+
+def _as_seen(noise: NoiseModel, options: Options) -> NoiseModel:
+    """A sample that was just examined, and showed no fault, needs no second look for one."""
+    sound = options.noise == "auto" and noise.outliers and not noise.outliers.share
+    return replace(noise, outliers=None) if sound else noise
 
 
 def _given_levels(sigma: Numbers, samples: Sequence[Frames]) -> list[Any]:

@@ -24,7 +24,7 @@ START, LOWEST, HIGHEST = (0.5, 1.0), (-6.0, -4.0), (7.5, 12.0)
 """The start suits a photograph. A smoother image starts from the best linear filter's β."""
 
 # A wide finite difference averages over the flips that the paper's narrow one meets by chance.
-COARSE = Sampling(values=50_000, probed=50_000, crop=(16, 40, 128), step=0.25)
+COARSE = Sampling(values=36_000, probed=40_000, crop=(16, 40, 128), step=0.25)
 COARSE_MOVES: Patterns = [[(0.5, 0), (0, 0.5)], [(0, 0.25)]]
 COARSE_HIGHEST = 6.0, HIGHEST[1]
 DESCENT_REACH, DESCENT_HIGHEST = 1.5, 3.0
@@ -41,7 +41,7 @@ STEEP_STARTS = [(-1.0, y) for y in (1.0, 3.0, 5.0, 7.0, 9.0)]
 SMALL_RISK, WORTH_OF_EDGES = 0.12, 0.03
 """In σ² a pixel. With less risk than the first, and edges that save more than the second, single
 edges decide the error, and the fine search is needed."""
-FINE = Sampling(values=150_000, probed=65_000, crop=(32, 128, 128), step=0.4, spikes=True)
+FINE = Sampling(values=66_000, probed=65_000, crop=(32, 128, 128), step=0.4, spikes=True)
 VALLEY = (0.5, 1.0, 1.5, 2.0)
 """``log₂ λ/(σ²√β)`` across the valley at large β. Below lie false edges, and above, lost ones."""
 FINE_MOVES: Patterns = [[(0.5, 0.25), (0, 0.25), (0.5, 0)], [(0.25, 0), (0.25, 0.125)]]
@@ -73,12 +73,11 @@ def default_search(target: Target, settings: Settings, estimator: Estimator) -> 
     if coarse.best.sure > IDLE_RISK * coarse.noise:
         for point in STEEP_STARTS:
             coarse.at(*point)
-    coarse.walk(
-        COARSE_MOVES,
-        (LOWEST, COARSE_HIGHEST),
-        COARSE_GAIN * max(coarse.best.sure, 0.1 * coarse.noise),
-    )
-    if not _edges_decide(coarse):
+    least_gain = COARSE_GAIN * max(coarse.best.sure, SMALL_RISK * coarse.noise)
+    coarse.walk(COARSE_MOVES, (LOWEST, (max(DESCENT_HIGHEST, start[0]), HIGHEST[1])), least_gain)
+    # A correlation is not known well enough for a finer search to gain anything.
+    if target.noise.correlation or not _edges_decide(coarse):
+        coarse.walk(COARSE_MOVES, (LOWEST, COARSE_HIGHEST), least_gain)
         return coarse.conclude(options)
     # Faint edges wear away as the iterations go on, so here they must be the solver's own.
     fine = surface(FINE, count if settings.counted else None)

@@ -11,6 +11,9 @@ from dms_torch.tuning.sample import Sample
 
 Bounds = tuple[Point, Point]
 
+SMOOTH_SUGAR = 2.5
+"""Up to this β many edges are half open, and SUGAR's sign can be trusted."""
+
 
 def on_lattice(x: float, y: float) -> Point:
     """SUGAR magnifies rounding errors. Kept to a lattice, the search does not pass them on, and the
@@ -54,7 +57,15 @@ class Surface(Objective):
 
         def sure(x: float, y: float) -> float:
             inside = low[0] <= x <= high[0] and low[1] <= y <= high[1]
-            return self.at(x, y).sure if inside else math.inf
+            return self.at(x, y).sure if inside and not self._is_uphill(x, y) else math.inf
 
         x, y = math.log2(self.best.beta), math.log2(self.best.lam / self.lam_unit)
         pattern_search(sure, on_lattice(x, y), patterns, least_gain)
+
+    def _is_uphill(self, x: float, y: float) -> bool:
+        """Whether SUGAR at the best point already says so, which spares a solve."""
+        beta, lam, _, sugar = self.best
+        if sugar is None or beta > SMOOTH_SUGAR:
+            return False
+        steps = x - math.log2(beta), y - math.log2(lam / self.lam_unit)
+        return beta * sugar[0] * steps[0] + lam * sugar[1] * steps[1] > 1e-6 * self.noise

@@ -143,9 +143,14 @@ def test_the_seed_decides_and_nothing_else_is_touched():
 
 @both_models
 def test_a_gradient_reaches_an_input_that_asks(model):
-    noisy = NOISY[:16, :16].clone().requires_grad_()
-    dms.denoise(noisy, model=model).image.sum().backward()
-    assert float(noisy.grad.mean()) == pytest.approx(1, abs=0.02)
+    noisy = NOISY[:16, :16].double().requires_grad_()
+    out, (weights, direction) = dms.denoise(noisy, model=model), torch.randn(2, 16, 16).double()
+    (out.image * weights).sum().backward()
+    ahead, behind = (out.solver(noisy.detach() + k * direction).image for k in (1e-5, -1e-5))
+    assert float((noisy.grad * direction).sum()) == pytest.approx(
+        float(((ahead - behind) * weights).sum() / 2e-5), rel=0.03
+    )
+    assert noisy.grad.norm() < 0.9 * weights.norm()  # it smooths, as the identity does not
 
 
 @pytest.mark.parametrize("options", [{}, {"model": "unrolled"}, {"preset": "paper"}])
