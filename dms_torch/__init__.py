@@ -27,6 +27,7 @@ _HOMES = {
     "pipeline.denoising": ("Denoised", "denoise"),
     "pipeline.fitting": ("estimate_noise", "fit"),
     "pipeline.plan": ("Plan",),
+    "pipeline.regions": ("regions",),
     "solver.modules": ("SLPAM", "DifferentiatedSLPAM"),
     "solver.results": ("DifferentiatedSolution", "Solution"),
     "tuning.grid": ("Grid", "grid_search"),
@@ -69,6 +70,7 @@ if TYPE_CHECKING:
     from dms_torch.pipeline.fitting import estimate_noise as estimate_noise
     from dms_torch.pipeline.fitting import fit as fit
     from dms_torch.pipeline.plan import Plan as Plan
+    from dms_torch.pipeline.regions import regions as regions
     from dms_torch.solver.modules import SLPAM as SLPAM
     from dms_torch.solver.modules import DifferentiatedSLPAM as DifferentiatedSLPAM
     from dms_torch.solver.results import DifferentiatedSolution as DifferentiatedSolution

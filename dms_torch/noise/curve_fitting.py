@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dms_torch.noise.blocks import HIGH, LOW, MIDDLE, SLOPES, Blocks, roughness
+from dms_torch.noise.blocks import COLUMNS, HIGH, LOW, MIDDLE, ROWS, SLOPES, Blocks, roughness
 from dms_torch.noise.curve import Curve
 
 BINS = 16
@@ -54,9 +54,11 @@ def read_variances(levels: np.ndarray, powers: np.ndarray, independent: float) -
 
     The variance is that of the upper frequencies, on the blocks that the lower ones call flat.
     """
-    bands = np.stack([LOW, SLOPES, MIDDLE, HIGH], axis=1).astype(powers.dtype)
+    bands = np.stack([LOW, SLOPES, MIDDLE, HIGH, ~LOW & (ROWS * COLUMNS == 0)], axis=1).astype(
+        powers.dtype
+    )
     order = np.argsort(levels)
-    levels, (low, slopes, middle, high) = (
+    levels, (low, slopes, middle, high, along_axes) = (
         levels[order],
         (powers @ bands)[order].T.astype(float) + 1e-12,
     )
@@ -95,7 +97,11 @@ def read_variances(levels: np.ndarray, powers: np.ndarray, independent: float) -
     tilts = -np.diff(spectra, axis=0)
     # Texture steepens the whole spectrum. Optics steepen only its start, and rounding only its end.
     steepening = np.minimum(*(tilt - np.min(tilt + 3 * errors) for tilt in tilts))
-    signs = np.maximum(0, np.maximum(growth, steepening))
+    # A straight edge near a block's side tilts nothing, but lies along an axis.
+    axial = np.log(mean(along_axes, flat) / mean(middle + high, flat))
+    signs = np.max([growth, steepening, axial - np.median(axial) - 0.2 - 4 * errors], axis=0).clip(
+        0
+    )
     texture = np.minimum(*tilts).clip(0, 0.6) * (tilts[1].min() < WHITE_TILT)
     errors = np.sqrt(errors**2 + PRECISION**2 + (0.3 * texture) ** 2)
     return Readings(centres, variances * np.exp(-texture), errors, signs)

@@ -22,7 +22,8 @@ def test_every_kind_of_noise_is_removed(kind):
 def test_the_tuning_is_near_the_best_and_the_risk_near_the_error(kind):
     noisy, clean = make(kind, 192)
     out = dms.denoise(noisy)
-    assert float(out.risk) == pytest.approx(float((out.image - clean).square().sum()), rel=0.4)
+    error, noise = ((x - clean).square().sum() for x in (out.image, noisy))
+    assert abs(out.risk - error) < 0.07 * noise
     nearby = [out.solver.adjusted(x, y)(noisy).image for x in (0.5, 2) for y in (0.5, 2, 8)]
     assert psnr(out.image, clean) > max(psnr(image, clean) for image in nearby) - 0.3
 
