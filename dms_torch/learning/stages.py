@@ -68,6 +68,8 @@ class FilterStage(nn.Module):
     ``u⁺ = u − S((1 − e) ⊙ Du) + a(z − u) + m(u − u⁻)``, where ``S`` starts as a step times ``Dᵀ``.
     """
 
+    conserving = False  # for modules that were pickled before there was a choice
+
     def __init__(
         self, channels: int, filters: int, width: int, step_size: float, conserving: bool = False
     ) -> None:

@@ -37,7 +37,7 @@ def gallery(study: Study) -> None:
 
 def _solve(study: Study, geometry: str, sigma: float) -> dict[str, Any]:
     noisy = study.noisy(geometry, sigma)
-    out = dms.denoise(noisy, seed=study.seed)
+    out = dms.denoise(noisy, noise="white", seed=study.seed)
     score = snr(out.image, study.geometries[geometry][0])
     return {"noisy": noisy, "image": out.image, "contours": out.contours, "snr": score}
 
@@ -72,5 +72,5 @@ def _score(study: Study, geometry: str, sigma: float, method: str, known: bool) 
         tuning = dms.SugarOptimizer("paper", seed=study.seed).tune(noisy, level)
         out = dms.SLPAM(tuning.beta, tuning.lam)(noisy)
     else:
-        out = dms.denoise(noisy, sigma if known else None, seed=study.seed)
+        out = dms.denoise(noisy, sigma if known else None, noise="white", seed=study.seed)
     return {"snr": snr(out.image, clean), "jaccard": jaccard(out.contours, truth)}

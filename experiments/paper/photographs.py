@@ -80,7 +80,7 @@ def _solve(study: Study, method: str, noisy: Tensor, clean: Tensor) -> dict[str,
         solver = dms.SLPAM(torch.cat([x.beta for x in best]), torch.cat([x.lam for x in best]))
     else:
         model = "dms" if method == "default" else "unrolled"
-        solver = dms.denoise(noisy, seed=study.seed, model=model).solver
+        solver = dms.denoise(noisy, noise="white", seed=study.seed, model=model).solver
     out = solver(noisy)
     agreement = jaccard(out.contours, solver(clean).contours)
     scores = psnr(out.image, clean), ssim(out.image, clean), agreement, sigma
