@@ -90,7 +90,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--only", choices=["white", *NOISES], action="append")
     parser.add_argument("--quick", action="store_true", help="two steps, on small pictures")
     args = parser.parse_args(argv)
-    steps, rows = 2 if args.quick else args.steps, []
+    steps = 2 if args.quick else args.steps
+    rows: list[tables.Row] = []
     with tempfile.TemporaryDirectory() as scratch:
         for kind in args.only or ["white", *NOISES]:
             if kind == "white":

@@ -95,8 +95,9 @@ class MappedSLPAM:
         seen = torch.cat([jumps, jumps.abs()], dim=1).to(next(network.guide.parameters()).dtype)
         features = network.guide(seen.contiguous(memory_format=torch.channels_last))
         # All the stages' 1×1 layers as one, which reads the features once.
-        layers = zip(*((x.weight, x.bias) for x in network.stages), strict=True)
-        logs = functional.conv2d(features, *map(torch.cat, layers)).to(scaled.dtype).contiguous()
+        weights = list(network.stages.parameters())
+        logs = functional.conv2d(features, torch.cat(weights[::2]), torch.cat(weights[1::2]))
+        logs = logs.to(scaled.dtype).contiguous()
         factors = (_MAP_RANGE * (logs / _MAP_RANGE).tanh()).exp().split(1, dim=1)
         beta, lam = network.settings["beta"], network.settings["lam"]
         return [
@@ -194,7 +195,7 @@ class MultiscaleFilters(GatedFilters):
         data, state = network.corrections[1](data, state)
         state = run_stages(steps[-last:], data, state, with_keep)
         image = functional.pixel_shuffle(state.image, 2)
-        if network.tone is not None:
+        if network.tone is not None and state.context is not None:
             shift = 0.1 * network.tone(functional.avg_pool2d(state.context, 4))
             shift = shift**3 / (shift.square() + _LEAST_SHIFT**2)
             image = image + functional.interpolate(shift, scale_factor=8.0, mode="bilinear")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import cast
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -37,8 +39,8 @@ class BoundaryHead(nn.Module):
         below, right = (-side % 2**LEVELS for side in image.shape[-2:])
         image = repeat_border(image, 0, below, right)
         # learned(1 − keep), as a product with each row, which takes the rows however they lie.
-        weights = self.learned.weight.flatten(1)
-        features = (weights.sum(1) + self.learned.bias)[:, None] - weights @ keep.transpose(1, 2)
+        weights, bias = self.learned.weight.flatten(1), cast(Tensor, self.learned.bias)
+        features = (weights.sum(1) + bias)[:, None] - weights @ keep.transpose(1, 2)
         features = features.transpose(1, 2).contiguous(memory_format=torch.channels_last)
         features = repeat_border(features, 0, below // 2, right // 2)
         skips = []

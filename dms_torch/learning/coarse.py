@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from itertools import pairwise
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -41,19 +42,19 @@ class CoarseCorrection(nn.Module):
         features = self.enter(
             torch.cat([state.context, removed, removed.abs()], dim=1).to(state.context.dtype)
         )
-        image, skips = state.image, []
-        for level, scale in enumerate(self.scales):
+        image, skips, scales = state.image, [], cast(list[_Scale], self.scales)
+        for level, scale in enumerate(scales):
             image = functional.pixel_unshuffle(image.unflatten(1, (-1, 4)).mean(2), 2)
             if level:
                 features = self.down[level - 1](functional.avg_pool2d(features, 2))
             features, jumps = scale.read(image, features)
             skips.append((features, jumps))
-        change: Tensor | float = 0.0
+        change = image.new_zeros(())
         for level in reversed(range(len(WIDTHS))):
             skip, jumps = skips[level]
             if level < len(self.up):
                 skip = skip + _doubled(self.up[level](features))
-            features, smoothing = self.scales[level].smooth(skip, jumps)
+            features, smoothing = scales[level].smooth(skip, jumps)
             change = _doubled(change + smoothing)
         change = functional.pixel_unshuffle(change, 2).contiguous(memory_format=torch.channels_last)
         context = state.context + functional.interpolate(self.leave(features), scale_factor=2.0)

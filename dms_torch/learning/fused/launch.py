@@ -31,7 +31,8 @@ def run_fused(
     sizes = Sizes(noisy.shape[1], steps[0][0].gather.in_channels, steps[0][0].gather.out_channels)
     layers, each = [_packed(*step) for step in steps], []
     for k in range(len(noisy)):
-        own = FilterState(*(None if x is None else x[k] for x in state[:3]))
+        context = None if state.context is None else state.context[k]
+        own = FilterState(state.image[k], state.previous[k], context)
         each.append(_run_one(sizes, layers, noisy[k], own, with_keep))
     # One image, the common case, needs no copy.
     joined = (x[0][None] if len(x) == 1 else torch.stack(x) for x in zip(*each, strict=True))
@@ -55,7 +56,9 @@ def _run_one(
         return array
 
     fields = Fields(
-        *(field(sizes.folded, values) for values in (noisy, state.image, state.previous)),
+        noisy=field(sizes.folded, noisy),
+        image=field(sizes.folded, state.image),
+        previous=field(sizes.folded, state.previous),
         context=field(sizes.width, state.context),
         jumps=field(sizes.filters),
         near=field(sizes.width),

@@ -45,6 +45,7 @@ class Recorded(nn.Module):
 
     def forward(self, image: Tensor) -> Tensor:
         instrument: Microscope | Camera
+        view: augment.Crop
         if len(image) == 1:
             instrument = Microscope.random()
             view = augment.Fluorescent(self.size + _SLACK)
