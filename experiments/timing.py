@@ -7,6 +7,7 @@ import gc
 import re
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple, TypeVar
@@ -25,7 +26,8 @@ class Measurement(NamedTuple):
     peak_bytes: float
 
 
-class Slow(NamedTuple):
+@dataclass
+class Slow:
     """A call that takes so long that a smaller one warms up for it."""
 
     call: Callable[[], Any]

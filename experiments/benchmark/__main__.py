@@ -13,7 +13,7 @@ from experiments.benchmark import jobs, processes, solver
 from experiments.benchmark.setting import Setting, photographs
 
 PARTS = (
-    *(solver.kernels, solver.volume_kernel, solver.layer),
+    *(solver.kernels, solver.volume_kernel, solver.layer, solver.network),
     *(jobs.denoisers, jobs.kinds, jobs.scaling, jobs.frames),
     *(jobs.real_noise, jobs.deblurring, jobs.filling, jobs.volumes),
     processes.start_up,

@@ -55,7 +55,7 @@ def _one_by_one(
 
 def denoisers(setting: Setting) -> None:
     noisy = add_noise(setting.clean, SIGMA, seed=0)
-    methods = {
+    methods: dict[str, Method] = {
         'D-MS, noise="white"': _denoise(noise="white"),
         'D-MS, noise="auto"': _denoise(),
         'network, noise="white"': _denoise(noise="white", model="unrolled"),
@@ -103,7 +103,7 @@ def deblurring(setting: Setting) -> None:
     margin = len(kernel) // 2
     # Only what a real camera would see: the pixels whose whole blur lies within the photograph.
     blurred = torch.nn.functional.conv2d(setting.clean[:2], kernel.float()[None, None])
-    methods = {
+    methods: dict[str, Method] = {
         "network, without the blur": _denoise(model="unrolled"),
         **_ours(blur=kernel),
         "self-tuned Wiener": partial(peers.self_tuned_wiener, kernel=kernel),
@@ -116,7 +116,7 @@ def deblurring(setting: Setting) -> None:
 def filling(setting: Setting) -> None:
     clean, sigma = setting.clean[:2], 0.03
     measured = add_noise(0 * clean[0, 0], 1, seed=1) > 0
-    methods = {
+    methods: dict[str, Method] = {
         **{f"{name}, nothing missing": method for name, method in _ours().items()},
         **_ours(mask=measured),
         "biharmonic": partial(peers.biharmonic, measured=measured),

@@ -1,4 +1,4 @@
-"""The solver and the layer at given β and λ, against what plain torch can do."""
+"""The solver, the layer and the network with nothing to tune, against what torch can do."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.utils.flop_counter import FlopCounterMode
 
 import dms_torch as dms
 from dms_torch.solver.iteration import ETA, GAMMA
@@ -53,11 +54,11 @@ def _iterate(step: Callable[..., Any], noisy: Tensor, count: int) -> Tensor:
 
 def kernels(setting: Setting) -> None:
     count, clean = setting.pick(100, 3), setting.clean
-    step = setting.pick(torch.compile, lambda function: function)(_step_for_the_compiler)
+    step = torch.compile(_step_for_the_compiler, disable=setting.quick)
     for device in DEVICES:
         noisy = add_noise(clean, SIGMA, seed=0).to(device)
         measured = (add_noise(0 * clean[0, 0], 1, seed=1) > 0).to(device)
-        calls = {
+        calls: dict[str, Callable[[], Tensor]] = {
             "kernel": fixed(noisy, count),
             "kernel, both Jacobians": fixed(noisy, count, dms.DifferentiatedSLPAM),
             "kernel, half the pixels masked": fixed(noisy, count, mask=measured),
@@ -137,3 +138,24 @@ def _routes(noisy: Tensor, count: int) -> dict[str, Callable[[], object]]:
 
 def _there_and_back(forward: Callable[[], Tensor]) -> None:
     forward().square().sum().backward()
+
+
+def network(setting: Setting) -> None:
+    module, noisy = dms.UnrolledDMS.pretrained(), add_noise(setting.clean[:1], SIGMA, seed=0)
+    # With gradients it runs in plain torch, whose operations can be counted.
+    with FlopCounterMode(display=False) as counter:
+        module.restore(noisy[..., :32, :32].clone().requires_grad_(), SIGMA)
+    side = setting.pick(2048, 64)
+    matrix, operations = torch.rand(side, side), counter.get_total_flops() / 32**2 * noisy.numel()
+    with torch.no_grad():
+        calls = partial(torch.mm, matrix, matrix), partial(module.restore, noisy, SIGMA)
+        product, ours = measure(*calls, budget=setting.budget)
+    rates = {
+        "a large matrix product": 2 * side**3 / product.seconds,
+        "the network": operations / ours.seconds,
+    }
+    rows: list[Row] = [
+        {"what": name, "GFLOP/s": rate / 1e9, "share": rate / max(rates.values())}
+        for name, rate in rates.items()
+    ]
+    show(f"Arithmetic, at {operations / noisy.numel() / 2:.0f} multiply-adds a pixel", rows)
