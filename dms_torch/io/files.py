@@ -85,8 +85,7 @@ def read_image(
             )
         chosen = scenes[scene or 0]
         check_declared_size([chosen.pixels.size // min(chosen.samples, _FREE_SAMPLES)], max_pixels)
-        picture = chosen.load()
-        return replace(picture, extras=picture.extras | {"tiff layout": picture})
+        return chosen.load()
 
 
 def _scenes(path: Path, max_pixels: int, reader: str) -> list[Scene]:
@@ -141,8 +140,6 @@ def write_image(
         raise TypeError(f"like is a {type(like).__name__}. Pass what read_image returned.")
     with naming("write", path):
         picture = _as_picture(image, like, fill)
-    if isinstance(picture.extras.get("tiff"), Picture):
-        picture = picture.extras["tiff"].drawing(picture.pixels)
     store(Path(path), [picture.as_scene()])
 
 
