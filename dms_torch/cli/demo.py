@@ -13,11 +13,13 @@ from torch import Tensor
 
 from dms_torch.cli.messages import say
 from dms_torch.cli.overlay import RED, to_bytes
-from dms_torch.datasets.phantoms import ellipses
+from dms_torch.datasets.phantoms import cells, ellipses
 from dms_torch.io.files import write_image
+from dms_torch.noise.simulator import Microscope, simulate_noise
 from dms_torch.pipeline.denoising import denoise
 
 SIGMA = 0.05
+MICROSCOPE = Microscope(photons=20, read_sigma=0.02, correlation="optics", outliers=5e-4)
 PANEL, GAP, CAPTION = 224, 6, 22
 MODELS = {"dms": "D-MS", "unrolled": "network"}
 
@@ -26,30 +28,38 @@ Panel = tuple[str, np.ndarray]
 
 def run(args: argparse.Namespace) -> int:
     args.output.mkdir(parents=True, exist_ok=True)
-    say("Getting ready. The first run compiles the CPU kernel, which takes up to a minute.")
     generator = torch.Generator().manual_seed(0)
-    denoise(torch.rand(512, 512, generator=generator))
+
+    def white(clean: Tensor) -> tuple[Tensor, Tensor]:
+        return clean, clean + SIGMA * torch.randn(clean.shape, generator=generator)
 
     photograph = torch.from_numpy(pywt.data.camera() / 255).float()[None]
-    scenes = [("phantom", ellipses(PANEL).image, 0, 0), ("photograph", photograph, 70, 130)]
-    say(f"Noise of σ = {SIGMA} is added, and then found blind.")
+    noisy, truth = simulate_noise(cells((PANEL, PANEL), 20).image[None], MICROSCOPE, seed=0)
+    scenes = [
+        ("phantom", *white(ellipses(PANEL).image), 0, 0),
+        ("photograph", *white(photograph), 70, 130),
+        ("microscope", truth[0], noisy[0], 0, 0),
+    ]
+    say(
+        f"Two pictures get white noise of σ = {SIGMA}, and one a microscope's. Each is found blind."
+    )
     say(f"{'':20}{'σ':>8}{'β':>8}{'λ':>9}{'PSNR, dB':>17}{'time':>9}")
     rows = []
-    for name, clean, top, left in scenes:
-        noisy = clean + SIGMA * torch.randn(clean.shape, generator=generator)
-        panels = _compare(name, clean, noisy)
+    for name, clean, noisy, top, left in scenes:
+        panels, noise = _compare(name, clean, noisy)
         rows.append([(text, x[:, top : top + PANEL, left : left + PANEL]) for text, x in panels])
+    say(f"The microscope's noise, as found: {noise}")
     path = args.output / "demo.png"
     write_image(path, _sheet(rows))
     say(f"Wrote {path}")
     return 0
 
 
-def _compare(name: str, clean: Tensor, noisy: Tensor) -> list[Panel]:
+def _compare(name: str, clean: Tensor, noisy: Tensor) -> tuple[list[Panel], str]:
     def psnr(image: Tensor) -> str:
         return f"{-10 * (image - clean).square().mean().log10():.1f}"
 
-    panels = [(f"noisy, {psnr(noisy)} dB", to_bytes(noisy.numpy()))]
+    panels = [(f"{name}, {psnr(noisy)} dB", to_bytes(noisy.numpy()))]
     for model, label in MODELS.items():
         start = time.perf_counter()
         out = denoise(noisy, model=model, progress=True)
@@ -60,7 +70,7 @@ def _compare(name: str, clean: Tensor, noisy: Tensor) -> list[Panel]:
         shown = to_bytes(out.image.numpy())
         panels.append((f"{label}, {psnr(out.image)} dB", shown))
         panels.append((f"{label} contours", np.where(out.contours.numpy(), RED, shown)))
-    return panels
+    return panels, str(out.noise)
 
 
 def _sheet(rows: list[list[Panel]]) -> np.ndarray:

@@ -24,7 +24,7 @@ from dms_torch.pipeline.arrays import Arrangement, as_floats, float_dtype
 if TYPE_CHECKING:
     from dms_torch.pipeline.plan import Plan
 
-BLOCK_VALUES = 10_000_000
+BLOCK_VALUES = 1 << 23
 """In a block with its halo. Larger ones spend less on halos, and take more memory."""
 GROUP_VALUES = 1 << 20
 """Small images share a block up to this, since each block has a cost of its own."""

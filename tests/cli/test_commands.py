@@ -13,38 +13,8 @@ from numpy.testing import assert_array_equal
 import dms_torch as dms
 from dms_torch import progress
 from dms_torch.cli import main
-from tests.scenes import add_noise, photograph, python, torchrun
-
-CLEAN = 0.2 + 0.6 * photograph(48)
-
-
-def save(name, white=255, dtype="uint8", frames=1, channels=1, seed=0, **details):
-    pixels = (white * add_noise(CLEAN.expand(frames, channels, -1, -1), seed=seed)).numpy()
-    Path(name).parent.mkdir(exist_ok=True)
-    dms.write_image(name, dms.Picture(pixels.astype(dtype), **details))
-
-
-def error_of(name, white=255):
-    return np.std(dms.read_image(name).pixels / white - CLEAN.numpy())
-
-
-def listing(folder="."):
-    return sorted(x.name for x in Path(folder).iterdir())
-
-
-@pytest.fixture
-def run(capsys):
-    """Run ``dms-torch denoise``, and return its status, its records or lines, and its stderr."""
-
-    def run(*arguments):
-        try:
-            status = main(["denoise", *arguments])
-        except SystemExit as exit:
-            status = exit.code
-        out, err = (text.splitlines() for text in capsys.readouterr())
-        return status, [json.loads(x) for x in out] if "--json" in arguments else out, err
-
-    return run
+from tests.cli.samples import CLEAN, error_of, listing, save
+from tests.scenes import add_noise, python, torchrun
 
 
 @pytest.mark.parametrize("model", ["dms", "unrolled"])
@@ -121,14 +91,6 @@ def test_a_hyperstack_is_tuned_once_for_each_channel_and_its_maps_line_up(run, k
             assert kind == "ome" or tiff.imagej_metadata["unit"] == "um"
 
 
-def test_no_data_stays_no_data(run):
-    pixels = (60 * add_noise(CLEAN[0, 0], 0.1)).round().clamp(1).byte().numpy()
-    pixels[::7] = 0
-    tifffile.imwrite("a.tif", pixels, extratags=[(42113, "s", 0, "0", True)])
-    run("a.tif", "-o", "b.tif", "--sigma", "12")
-    assert_array_equal(tifffile.imread("b.tif") == 0, pixels == 0)
-
-
 def test_the_overlay_is_not_blanked_by_a_hot_pixel_or_a_fill(run):
     pixels = add_noise(CLEAN[0, 0]).numpy()
     pixels[:10], pixels[30, 30] = -9999, 500
@@ -182,6 +144,19 @@ def test_a_folder_run_carries_on_lists_failures_and_resumes(run):
         ("a.png -o b.png --device abacus", "cannot be used"),
         ("a.png -o b.png --max-pixels 100", "over the limit"),
         ("a.png -o b.png --boundaries", "--model unrolled"),
+        ("a.png -o b.png --weights w", "--model unrolled"),
+        ("a.png -o b.png --model unrolled --weights a.tif", "a.tif"),
+        ("a.png -o b.png --spacing 1,2", "three numbers"),
+        ("a.png -o b.png --blur 0", "positive"),
+        ("a.png -o b.png --blur a.tif", "a kernel is one image"),
+        ("a.png -o b.png --blur 30", "larger"),
+        ("a.png -o b.png --mask nan.npy", "mask has shape"),
+        ("a.png -o b.png --mask missing.png", "missing.png: No such file"),
+        ("a.png -o sub/a.png --mask sub/a.png", "overwrite the input"),
+        ("a.png -o b.png --save-plan a.png", "is an input"),
+        ("a.png -o b.png --plan a.tif", "a.tif"),
+        ("a.png -o b.png --plan p --sigma 3", "--sigma is for fitting"),
+        ("a.tif -o b.tif --labels --max-pixels 3000", "--labels needs"),
     ],
 )
 def test_a_mistake_gets_one_line_and_writes_nothing(run, arguments, cause):
@@ -258,7 +233,7 @@ assert not {"torch._dynamo", "torchvision", "triton"} & set(sys.modules)
 def test_the_demo(capsys):
     assert main(["demo", "-o", "shown"]) == 0
     rows = [line.split() for line in capsys.readouterr().out.splitlines() if "->" in line]
-    assert len(rows) == 4
+    assert len(rows) == 6
     assert all(float(row[-3]) > float(row[-5]) + 4 for row in rows)
     sheet = dms.read_image("shown/demo.png").interleaved()
     assert (sheet == (255, 0, 0)).all(-1).sum() > 1000
