@@ -43,7 +43,7 @@ def _variances(estimate: Estimate) -> list[Series]:
         curve = noise.curves[channel % len(noise.curves)] if noise.curves else None
         dots = np.stack(readings[number][:2], axis=1) if readings else None
         known = dots[:, 0] if dots is not None and len(dots) else curve.levels if curve else (0,)
-        levels = np.linspace(min(known), max(*known, min(known) + 10 * noise.sigma), 64)
+        levels = min(known) + np.linspace(0, np.ptp(known) or 10 * noise.sigma, 64)
         variances = curve.at(levels) if curve else np.full_like(levels, noise.sigma**2)
         name = f"{'plane' if noise.mosaic else 'channel'} {channel}" * (len(channels) > 1)
         series.append((name, np.stack([levels, variances], axis=1), dots))
