@@ -1,24 +1,17 @@
-"""Reading variance against level from one channel's blocks.
+"""The curve of variance against level that passes through a channel's readings.
 
-Texture only ever adds variance, and unlike noise it varies from place to place. So each reading
-comes with a doubt, which lets the curve pass below it, and the simplest curve that fits is taken.
+Texture only ever adds variance. So a reading with signs of it has a doubt, which lets the curve
+pass below it, and the simplest curve that fits is taken.
 """
 
 from __future__ import annotations
 
-import math
-from typing import NamedTuple
-
 import numpy as np
 
-from dms_torch.noise.blocks import COLUMNS, HIGH, LOW, MIDDLE, ROWS, SLOPES, Blocks, roughness
+from dms_torch.noise.blocks import HIGH, LOW, MIDDLE, Blocks
 from dms_torch.noise.curve import Curve
+from dms_torch.noise.readings import BINS, Readings
 
-BINS = 16
-FEWEST_BLOCKS = 24
-"""In a bin of levels."""
-PRECISION = 0.03
-"""How well a reading is known however many blocks it has, since no real noise is so regular."""
 EVIDENCE = 12.0
 """By how much a richer curve must lower χ²."""
 MOST_SURPRISE = 9.0
@@ -29,115 +22,8 @@ KNOTS = 6
 LINE_DOUBT, HUMP_DOUBT = (1.0, 0.3), (3.0, 0.15)
 """The texture allowed for in a reading: its signs times the first figure, and far more beyond the
 second. Texture mimics a hump more easily than a rising line."""
-WHITE_TILT = 0.3
-"""If some level's spectrum is this flat, the others' tilt is texture, and is subtracted."""
 FEW_PHOTONS = 1.0
 """Below this a pixel, the flattest blocks are merely those that no photon happened to hit."""
-
-
-class Readings(NamedTuple):
-    """For each bin of levels: the variance, its relative error, and the signs of texture in it."""
-
-    levels: np.ndarray
-    variances: np.ndarray
-    errors: np.ndarray
-    signs: np.ndarray
-
-    def rescaled(self, factor: float, unit: float, origin: float) -> Readings:
-        """As ``Curve.rescaled``."""
-        variances = factor * unit * unit * self.variances
-        return self._replace(levels=unit * self.levels + origin, variances=variances)
-
-
-def read_variances(levels: np.ndarray, powers: np.ndarray, independent: float) -> Readings:
-    """From the blocks' ``levels`` ``(n,)`` and squared coefficients ``(n, 64)``.
-
-    The variance is that of the upper frequencies, on the blocks that the lower ones call flat.
-    """
-    bands = np.stack([LOW, SLOPES, MIDDLE, HIGH, ~LOW & (ROWS * COLUMNS == 0)], axis=1).astype(
-        powers.dtype
-    )
-    order = np.argsort(levels)
-    levels, (low, slopes, middle, high, along_axes) = (
-        levels[order],
-        (powers @ bands)[order].T.astype(float) + 1e-12,
-    )
-    upper, bins = (middle + high) / (MIDDLE | HIGH).sum(), _bins(levels)
-    sizes = np.bincount(bins)
-    starts = sizes.cumsum() - sizes
-
-    def mean(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        return np.bincount(bins, values * chosen) / np.maximum(np.bincount(bins, chosen), 1)
-
-    # Within a bin the variance still follows the level, which must not pass for texture.
-    every, logarithm = np.ones(len(bins)), np.log(upper)
-    trend = np.interp(levels, mean(levels, every), np.exp(mean(logarithm, every)))
-    rough, logarithm = np.log(roughness(low, slopes) / trend + 1e-30), logarithm - np.log(trend)
-    ranked = np.argsort(rough + 1000 * bins)
-    ranks = np.empty_like(ranked)
-    ranks[ranked] = np.arange(len(bins)) - starts[bins]
-    flat = (rough < (rough[ranked[starts + sizes // 12]] + math.log(2))[bins]) | (ranks < 4)
-
-    typical = mean(logarithm, flat)
-    scatter = np.sqrt(mean((logarithm - typical[bins]) ** 2, flat)) + 0.05
-    relative = np.exp(np.minimum(logarithm, typical[bins] + math.log(3)))
-    centres, variances = mean(levels, flat), mean(relative, flat) * mean(trend, flat)
-    errors = scatter / np.sqrt(np.bincount(bins, flat) * independent)
-    fifth = np.maximum(3, sizes // 5)
-    flattest, next_flattest = (
-        ranks < fifth[bins],
-        (ranks >= fifth[bins]) & (ranks <= 3 * fifth[bins]),
-    )
-    growth = mean(logarithm, next_flattest) - mean(logarithm, flattest)
-    growth -= scatter / np.sqrt(fifth * independent)
-    spectra = [
-        np.log(mean(x, flat) / band.sum())
-        for x, band in ((low, LOW), (middle, MIDDLE), (high, HIGH))
-    ]
-    tilts = -np.diff(spectra, axis=0)
-    # Texture steepens the whole spectrum. Optics steepen only its start, and rounding only its end.
-    steepening = np.minimum(*(tilt - np.min(tilt + 3 * errors) for tilt in tilts))
-    # A straight edge near a block's side tilts nothing, but lies along an axis.
-    axial = np.log(mean(along_axes, flat) / mean(middle + high, flat))
-    signs = np.max([growth, steepening, axial - np.median(axial) - 0.2 - 4 * errors], axis=0).clip(
-        0
-    )
-    texture = np.minimum(*tilts).clip(0, 0.6) * (tilts[1].min() < WHITE_TILT)
-    errors = np.sqrt(errors**2 + PRECISION**2 + (0.3 * texture) ** 2)
-    return Readings(centres, variances * np.exp(-texture), errors, signs)
-
-
-def photon_line(blocks: Blocks, channel: int) -> Curve | None:
-    """The line of a channel with so few photons that it shows nothing but noise, block by block.
-
-    All blocks count. Their own means are too noisy to regress on, so their surroundings' serve.
-    """
-    bands = np.stack([band / band.sum() for band in (LOW, MIDDLE | HIGH)]).astype(np.float32)
-    low, upper = (bands @ np.square(blocks.coefficients[channel]).T).astype(float)
-    levels, around = blocks.levels[channel], blocks.surroundings[channel]
-    around = around - around.mean()
-    if low.mean() > 1.5 * upper.mean() or not (spread := around @ levels) > 0:
-        return None
-    gain = around @ upper / spread
-    scatter = np.std(upper - gain * levels) * np.linalg.norm(around) / spread
-    if gain < 5 * scatter / np.sqrt(blocks.independent) or upper.mean() > FEW_PHOTONS * gain**2:
-        return None
-    darkest = levels.mean() + around.min()
-    base = upper.mean() + gain * around.min()
-    return Curve((darkest - min(base, 0) / gain,), (max(base, 0),), float(gain))
-
-
-def _bins(levels: np.ndarray) -> np.ndarray:
-    """The bin of each sorted level: half by count and half by width, for the brightest few."""
-    count = len(levels)
-    spare = min(FEWEST_BLOCKS // 2, count // 4)
-    low, high = levels[spare], levels[-1 - spare]
-    place = np.arange(count) / count + np.clip((levels - low) / (high - low or 1), 0, 1)
-    cuts = [0]
-    for cut in np.searchsorted(place, np.linspace(0, 2, BINS + 1)[1:-1]):
-        if cuts[-1] + FEWEST_BLOCKS <= cut <= count - FEWEST_BLOCKS:
-            cuts.append(int(cut))
-    return np.repeat(np.arange(len(cuts)), np.diff([*cuts, count]))
 
 
 def fit_curve(readings: Readings) -> Curve:
@@ -216,3 +102,23 @@ def _misfit(curve: Curve, readings: Readings, doubts: np.ndarray) -> float:
 def _floor(variances: np.ndarray) -> float:
     """A variance too small for its relative error to matter."""
     return 0.02 * float(np.sort(variances)[len(variances) // 2])
+
+
+def photon_line(blocks: Blocks, channel: int) -> Curve | None:
+    """The line of a channel with so few photons that it shows nothing but noise, block by block.
+
+    All blocks count. Their own means are too noisy to regress on, so their surroundings' serve.
+    """
+    bands = np.stack([band / band.sum() for band in (LOW, MIDDLE | HIGH)]).astype(np.float32)
+    low, upper = (bands @ np.square(blocks.coefficients[channel]).T).astype(float)
+    levels, around = blocks.levels[channel], blocks.surroundings[channel]
+    around = around - around.mean()
+    if low.mean() > 1.5 * upper.mean() or not (spread := around @ levels) > 0:
+        return None
+    gain = around @ upper / spread
+    scatter = np.std(upper - gain * levels) * np.linalg.norm(around) / spread
+    if gain < 5 * scatter / np.sqrt(blocks.independent) or upper.mean() > FEW_PHOTONS * gain**2:
+        return None
+    darkest = levels.mean() + around.min()
+    base = upper.mean() + gain * around.min()
+    return Curve((darkest - min(base, 0) / gain,), (max(base, 0),), float(gain))

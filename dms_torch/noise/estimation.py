@@ -16,11 +16,12 @@ from dms_torch import checks
 from dms_torch.noise.blocks import Blocks, sample_blocks
 from dms_torch.noise.channels import own_channels, repeated_channels
 from dms_torch.noise.curve import Curve
-from dms_torch.noise.curve_fitting import Readings, fit_curve, photon_line, read_variances
+from dms_torch.noise.curve_fitting import fit_curve, photon_line
 from dms_torch.noise.holes import LEAST_MEASURED, is_scattered, share_left_by_filling
 from dms_torch.noise.model import NoiseModel
 from dms_torch.noise.mosaic import is_mosaic, split_planes
 from dms_torch.noise.outliers import find_outliers
+from dms_torch.noise.readings import Readings, read_variances
 from dms_torch.noise.sigma import white_noise
 from dms_torch.noise.slices import as_slices, axial_correlation
 from dms_torch.noise.spectrum_fitting import Spectrum, fit_spectrum, unexplained_share
