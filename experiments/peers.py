@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import importlib.util
+from unittest import mock
 
 import numpy as np
 import torch
+from scipy import integrate
 from torch import Tensor
 
 HAS_BM3D = importlib.util.find_spec("bm3d") is not None
@@ -72,3 +74,13 @@ def biharmonic(noisy: Tensor, measured: Tensor) -> Tensor:
     from skimage.restoration import inpaint_biharmonic
 
     return torch.from_numpy(inpaint_biharmonic(noisy[0, 0].numpy(), ~measured.numpy()))[None, None]
+
+
+def bm3d_deblurring(image: np.ndarray, sigma: float, kernel: np.ndarray) -> np.ndarray:
+    import bm3d
+
+    profile = bm3d.BM3DProfileDeb()
+    profile.num_threads = torch.get_num_threads()
+    # For coloured noise bm4d 4.2 calls np.trapz, which NumPy 2.4 removed.
+    with mock.patch.object(np, "trapz", integrate.trapezoid, create=True):
+        return np.squeeze(bm3d.bm3d_deblurring(image[..., None], sigma, kernel, profile))

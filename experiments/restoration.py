@@ -78,11 +78,7 @@ def peers_row(
         ),
     }
     if with_bm3d:
-        import bm3d
-
-        profile = bm3d.BM3DProfileDeb()
-        profile.num_threads = torch.get_num_threads()
-        row["bm3d"] = score(np.squeeze(bm3d.bm3d_deblurring(image, sigma, kernel, profile)))
+        row["bm3d"] = score(peers.bm3d_deblurring(image, sigma, kernel))
     return row
 
 

@@ -38,7 +38,7 @@ POOR_FIT = 0.08
 """The share of the blocks with unexplained noise above which to warn."""
 CLEAR_OF_CLIPPING = 2.5
 """In deviations of the noise."""
-FAINT = 0.003
+FAINT = 0.0015
 """Below this share of the range, the noise may be only rounding, or the shading's curvature."""
 
 _TOO_SMALL = (
@@ -87,7 +87,8 @@ def examine(frames: Tensor, measured: Tensor | None = None, *, raw: bool = True)
             planes = split_planes(planes)
             measured = None if measured is None else split_planes(measured.float()) > 0
         if any(stripes := find_stripes(planes.flatten(0, 1))):
-            planes = remove_stripes(planes, stripes, white_noise(planes, measured=measured).sigma)
+            level = white_noise(planes, measured=measured, warn=False).sigma
+            planes = remove_stripes(planes, stripes, level)
         estimate = _examine_planes(planes, measured)
         outliers = None
         if (noise := estimate.noise).sigma:
@@ -145,7 +146,7 @@ def _examine_planes(planes: Tensor, measured: Tensor | None, scattered: bool = F
     extent = np.ptp(blocks.levels) * blocks.unit
     # The outlines in a drawing, and smooth shading, pass for strongly correlated noise.
     doubtful = spectrum.correlation and (sigma < FAINT * extent or blocks.constant > 0.3)
-    if doubtful and not white_noise(planes, measured=measured).sigma:
+    if doubtful and not white_noise(planes, measured=measured, warn=False).sigma:
         return Estimate(NoiseModel(0.0))
 
     factors, units = spectrum.variances.tolist(), (blocks.unit, blocks.origin)

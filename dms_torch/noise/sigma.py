@@ -43,9 +43,9 @@ def estimate_sigma(noisy: Tensor, method: str = "patches") -> Tensor:
 
 
 def white_noise(
-    frames: Tensor, method: str = "patches", measured: Tensor | None = None
+    frames: Tensor, method: str = "patches", measured: Tensor | None = None, *, warn: bool = True
 ) -> NoiseModel:
-    """The one white noise that best explains all of ``(F, C, H, W)``."""
+    """The one white noise that best explains all of ``(F, C, H, W)``. It may ``warn`` of other."""
     frames = frames.detach()
     with torch.autocast(frames.device.type, enabled=False):
         channels = NoiseModel(0.0, noise_sources(frames))
@@ -54,7 +54,10 @@ def white_noise(
         own = channels.independent(frames)
         if measured is not None:
             measured = channels.independent(measured.expand_as(frames)).flatten(0, 1)
-        return replace(channels, sigma=_from_patches(own.flatten(0, 1), measured))
+        level = white_level(own.flatten(0, 1), measured)
+        if warn and level.tilt > _COLOURED_TILT:
+            _warn_if_coarse(own.flatten(0, 1), level.sigma)
+        return replace(channels, sigma=level.sigma)
 
 
 def check_given_level(frames: Tensor, noise: NoiseModel, *, too_large: bool) -> None:
@@ -91,21 +94,19 @@ def _from_wavelets(image: Tensor) -> float:
     return float(np.median(np.abs(details))) / GAUSSIAN_MEDIAN
 
 
-def _from_patches(image: Tensor, measured: Tensor | None) -> float:
-    level = white_level(image, measured)
-    # Correlated noise hides from the floor of the spectrum, but is white between distant pixels.
-    for stride in (3, 6) if level.tilt > _COLOURED_TILT else ():
+def _warn_if_coarse(image: Tensor, sigma: float) -> None:
+    """Correlated noise hides from the floor of the spectrum, but is white between distant pixels."""
+    for stride in 3, 6:
         thinned = image[:, ::stride, ::stride]
         coarse = white_level(thinned)
         visible = _VISIBLE * (float(thinned.max()) - float(thinned.min()))
-        if coarse.tilt < _WHITE_TILT and coarse.sigma > max(2.5 * level.sigma, visible):
+        if coarse.tilt < _WHITE_TILT and coarse.sigma > max(2.5 * sigma, visible):
             warnings.warn(
                 f"The noise is not white: its level is {coarse.sigma:.3g} between distant pixels "
-                f"but {level.sigma:.3g} between neighbours, as after upscaling or heavy "
+                f"but {sigma:.3g} between neighbours, as after upscaling or heavy "
                 "compression. Little will be removed. Try estimate_noise, or denoise with "
                 'noise="auto".',
                 checks.NoiseWarning,
                 stacklevel=5,
             )
-            break
-    return level.sigma
+            return

@@ -24,6 +24,9 @@ CERTAIN_FALL = 1.3
 """Texture on top of white noise seldom falls by more in the flattest blocks."""
 UNEVEN = 0.1
 """If the variance grows by this share even among the flat blocks, they are not noise alone."""
+STANDING_OUT = 5.0
+"""Where the typical block is this many times rougher than a flat one, texture is not everywhere.
+Flat blocks that are uneven were then flattened, by compression or by clipping in one colour."""
 LEAST_MIXING = 0.1
 
 _RINGS = np.minimum(np.rint(RADIUS), SIDE).astype(int)
@@ -102,7 +105,8 @@ def fit_spectrum(coefficients: np.ndarray, independent: float, sceptical: bool) 
     spectra /= spectra.mean(1, keepdims=True)
     mixing = mixing / np.sqrt(variances)[:, None] if mixed else np.empty((0, 0))
     correlation = Correlation(_rounded(spectra), _rounded(mixing))
-    share = float(np.exp(-4 * max(0, unevenness - UNEVEN)))
+    flattened = ranking[order[count // 2]] > STANDING_OUT * limit
+    share = 1.0 if flattened else float(np.exp(-4 * max(0, unevenness - UNEVEN)))
     return Spectrum(correlation, share * variances, textured, 0.0 if ambiguous else share)
 
 
@@ -116,7 +120,8 @@ def unexplained_share(coefficients: np.ndarray, spectrum: Spectrum) -> float:
         np.float32
     )
     low, middle, high = (powers @ (x / x.sum()).astype(np.float32) for x in (LOW, MIDDLE, HIGH))
-    return float(np.mean((high > 4) & (np.maximum(low, middle) < 1.3 * high)))
+    alike = (np.maximum(low, middle) < 1.3 * high) & (np.minimum(low, middle) > 0.6 * high)
+    return float(np.mean((high > 4) & alike))
 
 
 def _clipped_mean(powers: np.ndarray) -> np.ndarray:

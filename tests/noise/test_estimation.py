@@ -137,7 +137,7 @@ def test_a_drawing_has_no_noise(clean):
 
 def test_texture_everywhere_gets_a_warning():
     grain = (
-        blurred(torch.randn(1, 256, 256), 0.8) * blurred(torch.randn(1, 256, 256), 4).mul(14).exp()
+        blurred(torch.randn(1, 256, 256), 0.8) * blurred(torch.randn(1, 256, 256), 4).mul(8).exp()
     )
     with pytest.warns(dms.NoiseWarning, match="flat enough"):
         dms.estimate_noise(grain)

@@ -77,8 +77,6 @@ def case(name, height, width):
 @pytest.mark.parametrize("model", ["dms", "unrolled"])
 @pytest.mark.parametrize("name", ["white", "photons", "mosaic", "mask", "blur"])
 def test_blocks_agree_with_the_whole(model, name):
-    if (model, name) == ("unrolled", "blur"):
-        pytest.skip("pending")
     image, options = case(name, 65, 128)
     plan = dms.fit(image, model=model, **options)
     assert plan.noise.mosaic == (name == "mosaic")
