@@ -24,7 +24,7 @@ from experiments.tables import Row, show
 
 SIGMA = 0.05
 FIRST_SEED = 100
-"""The constants of ``regions`` were chosen on the seeds below 16."""
+"""The constants of ``regions`` were chosen on other seeds."""
 GRID = {"scale": (50, 100, 200, 400, 800), "sigma": (0, 0.3, 0.5, 0.8), "min_size": (20, 80, 320)}
 
 Pair = tuple[np.ndarray, np.ndarray]

@@ -14,7 +14,7 @@ from torch import Tensor
 import dms_torch as dms
 from experiments import peers, tables, timing
 from experiments.measures import add_noise, jaccard, psnr
-from experiments.scoring import best_psnr, with_mean
+from experiments.scoring import best_psnr, mean_of, with_mean
 
 EVEN = 1, 1, 1
 SCANS = {"MRI": "spm152.nii.gz", "CT": "Iguana.nii.gz"}
@@ -44,8 +44,8 @@ def slice_by_slice(noisy: Tensor, model: str) -> tuple[Tensor, Tensor]:
     return out.image.transpose(0, 1)[None], out.contours.transpose(0, 1)[None]
 
 
-def phantom_row(side: int, sigma: float) -> tables.Row:
-    clean, surfaces = (x[None] for x in dms.cells([side] * 3, seed=SEED))
+def phantom_row(side: int, sigma: float, seed: int) -> tables.Row:
+    clean, surfaces = (x[None] for x in dms.cells([side] * 3, seed=seed))
     noisy = add_noise(clean, sigma, seed=0)
     image, contours = slice_by_slice(noisy, "dms")
     out = dms.denoise(noisy, spacing=EVEN)
@@ -96,7 +96,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.volumes", description=__doc__)
     parser.add_argument("--data", type=Path, default="data", help="holds the folder volumes")
     parser.add_argument("--only", choices=PARTS, action="append")
-    parser.add_argument("--side", type=int, default=48, help="of the cubes")
+    parser.add_argument("--side", type=int, default=64, help="of the cubes")
     parser.add_argument("--no-bm4d", action="store_true", help="which is slow")
     parser.add_argument("--quick", action="store_true", help="tiny, and with no data")
     args = parser.parse_args(argv)
@@ -109,7 +109,9 @@ def main(argv: Sequence[str] | None = None) -> None:
         except FileNotFoundError as error:
             parser.exit(1, f"error: {error}. Pass --data, or --quick.\n")
     if "phantom" in parts:
-        tables.show(f"D-MS on {side}³ cells, in dB", [phantom_row(side, x) for x in (0.05, 0.1)])
+        seeds = range(SEED, SEED + (1 if args.quick else 6))
+        rows = [mean_of([phantom_row(side, x, seed) for seed in seeds]) for x in (0.05, 0.1)]
+        tables.show(f"D-MS on {side}³ cells, mean of {len(seeds)} phantoms, in dB", rows)
     if "tuning" in parts:
         rows = [tuning_row(*x, sigma) for x in volumes.items() for sigma in (0.05, 0.08)]
         tables.show("D-MS, blind, against its best (β, λ), in dB", rows)

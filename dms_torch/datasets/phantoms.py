@@ -86,15 +86,26 @@ def _cells(shape: Sequence[int], count: int, seed: int) -> tuple[Tensor, Tensor]
     for axis, side in enumerate(shape):
         touching[labels.narrow(axis, 0, side - 1), labels.narrow(axis, 1, side - 1)] = True
     touching = (touching | touching.T).fill_diagonal_(False)
-    shades, levels = torch.linspace(0.08, 0.92, 2 * len(shape) + 1), torch.full((count,), torch.inf)
-    for cell in touching.sum(1).argsort(descending=True, stable=True):
-        gaps = (
-            torch.where(touching[cell], (shades[:, None] - levels).abs(), 1).amin(1).clamp_max(0.3)
-        )
-        levels[cell] = shades[(gaps + 0.01 * torch.rand(len(shades), generator=generator)).argmax()]
+    levels = _shades(touching, 2 * len(shape) + 1, generator)
     slopes = 0.12 * (2 * torch.rand(count, len(shape), generator=generator) - 1) / max(shape)
     shading = ((points - centres[labels]) * slopes[labels]).sum(-1)
     return (levels[labels] + shading).clamp(0, 1), labels
+
+
+def _shades(touching: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """A level for each cell, far from its neighbours'. A shade is added if two would be equal."""
+    shades, levels = torch.linspace(0.08, 0.92, count), torch.full((len(touching),), torch.inf)
+    gaps, crowding = torch.ones(len(touching), count), touching.float().mean(1)
+    for _ in touching:
+        # The cell with the fewest shades left comes next (Brélaz, 1979).
+        urgency = (gaps == 0).sum(1) + crowding
+        cell = urgency.masked_fill(levels.isfinite(), -1).argmax()
+        if not gaps[cell].any():
+            return _shades(touching, count + 1, generator)
+        chance = 0.01 * torch.rand(count, generator=generator)
+        levels[cell] = shades[(gaps[cell].clamp_max(0.3) + chance).argmax()]
+        gaps[touching[cell]] = gaps[touching[cell]].minimum((shades - levels[cell]).abs())
+    return levels
 
 
 def _outlines(labels: Tensor) -> Tensor:

@@ -25,8 +25,8 @@ Denoise = Callable[[Tensor], Tensor]
 
 GRID = 4
 """The denoiser gives the same result for an image that is shifted by a multiple of this."""
-CONJUGATE_STEPS = 5
-"""They settle the borders and the holes. Elsewhere the first is exact."""
+CONJUGATE_STEPS = 8
+"""They settle the borders and the holes, so well that blocks agree. Elsewhere the first is exact."""
 STEEPEST = 20
 """The steps were fitted on errors of up to this many times the noise."""
 LEAST_POWER = 0.2

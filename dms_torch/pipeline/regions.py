@@ -18,8 +18,10 @@ from dms_torch import checks
 
 CLOSED_SHARE = 0.3
 """A border stands if this share of it is contour. Less closes wider gaps, and more stray ends."""
-FAINT_STEP = 3.0
+FAINT_STEP = 3.5
 """So does one this many times as steep as both its sides. Less finds fainter, and false, ones."""
+NECK = 0.08
+"""So does one shorter than this share of the smaller region's side: it is only a gap."""
 SLOPE_SMOOTHING = 1.0
 """In pixels. More gives fewer basins to merge, and loses narrow ones."""
 
@@ -134,17 +136,21 @@ def _merged(
     for link in links:
         first, second = basins[link.here], basins[link.there]
         apart = first != second
-        parts.append([x[apart] for x in (first, second, link.jump, link.contour)])
+        # The root keeps one stray pixel from making a whole border steep.
+        parts.append([x[apart] for x in (first, second, np.sqrt(link.jump), link.contour)])
     first, second, *totals = map(np.concatenate, zip(*parts, strict=True))
     totals.append(np.ones(len(first)))
     while True:
         first, second, totals = _borders(first, second, totals, count)
-        jump, contour = totals[0] / totals[2], totals[1] / totals[2]
+        length = totals[2]
+        jump, contour = np.square(totals[0] / length), totals[1] / length
         shading, *levels = (x / size for x in sums)
         sides = np.maximum(shading[first], shading[second])
-        false = (contour < CLOSED_SHARE) & (jump <= FAINT_STEP * sides)
+        smaller = np.minimum(size[first], size[second])
+        wide = length > NECK * smaller ** (1 - 1 / len(links))
+        false = (contour < CLOSED_SHARE) & (jump <= FAINT_STEP * sides) & wide
         if not false.any():
-            false = np.minimum(size[first], size[second]) < min_size
+            false = smaller < min_size
         if not false.any():
             return region
         # A short border may be flat by chance, so the contrast of the regions counts too.
