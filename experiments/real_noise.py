@@ -132,8 +132,8 @@ def gain(args: argparse.Namespace) -> None:
         rows.append(row)
     tables.show("Error of the gain in %: mean, worst", rows)
 
-    photons = torch.tensor([2.0, 20.0]).repeat_interleave(128).expand(1, 256, 256)
-    noisy = torch.poisson(photons, torch.Generator().manual_seed(0))
+    halves = torch.tensor([2.0, 20.0]).repeat_interleave(128).expand(1, 256, 256)
+    noisy = torch.poisson(halves, torch.Generator().manual_seed(0))
     means = {k: dms.denoise(noisy, model=MODELS[k]).image[..., :112].mean() for k in args.models}
     row = {name: 100 * (mean / noisy[..., :112].mean() - 1) for name, mean in means.items()}
     tables.show("Change in % of the mean of a flat region at 2 photons", [row])

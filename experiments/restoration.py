@@ -1,6 +1,7 @@
 """Deblurring and filling with the noise level unknown, against scikit-image and BM3D.
 
 Images are blurred by valid convolution, so their borders are real, and the whole frame is scored.
+The benchmark has the times.
 """
 
 from __future__ import annotations
@@ -12,18 +13,18 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from scipy import ndimage, signal
+from scipy import signal
 from skimage import restoration
 from torch import Tensor
 from tqdm import tqdm
 
 import dms_torch as dms
 from dms_torch.model.blur import as_kernel
-from experiments import peers, tables, timing
+from experiments import peers, tables
 from experiments.measures import add_noise, jaccard, psnr
 from experiments.scoring import best_psnr, mean_of, with_mean
 
-PARTS = "photographs", "ellipse", "mask", "time"
+PARTS = "photographs", "ellipse", "mask"
 SIGMAS = 0.01, 0.03
 GAUSSIAN = as_kernel(1.6)[0].numpy()
 BALANCES = 2.0 ** np.arange(-12, 3, 0.5)
@@ -131,27 +132,11 @@ def half_of(image: Tensor, seed: int) -> Tensor:
 
 def filling_row(clean: Tensor, seed: int) -> tables.Row:
     noisy, mask = add_noise(clean, 0.03, seed), half_of(clean, seed)
-    row = {"biharmonic": psnr(peers.biharmonic(noisy, mask), clean)}
+    row: tables.Row = {"biharmonic": psnr(peers.biharmonic(noisy, mask), clean)}
     noisy = noisy.where(mask, torch.nan)
     out = dms.denoise(noisy, mask=mask)
     row |= {"D-MS": psnr(out.image, clean), "best D-MS": best_psnr(out.solver, noisy, clean)}
     return row | {"network": psnr(dms.denoise(noisy, mask=mask, model="unrolled").image, clean)}
-
-
-def times(clean: Tensor, budget: float) -> list[tables.Row]:
-    """Of whole calls of ``denoise``, with the noise unknown."""
-    noisy, mask = add_noise(clean, 0.03, 0), half_of(clean, 0)
-    soft = torch.from_numpy(ndimage.convolve(clean.numpy(), GAUSSIAN[None, None]))
-    cases = (noisy, {}), (add_noise(soft, 0.01, 0), {"blur": 1.6}), (noisy, {"mask": mask})
-    models = "dms", "unrolled"
-    calls = [partial(dms.denoise, x, model=model, **more) for model in models for x, more in cases]
-    seconds = timing.seconds(*calls, budget=budget)
-    return [
-        {"model": model, "denoising": plain, "deblurring": blur, "filling": holes}
-        | {"deblurring over the network's denoising": blur / seconds[3]}
-        | {"filling over denoising": holes / plain}
-        for model, (plain, blur, holes) in zip(models, (seconds[:3], seconds[3:]), strict=True)
-    ]
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -169,7 +154,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         import skimage.data
 
         whole = [central(torch.from_numpy(skimage.data.camera() / 255).float(), 48, 48)[None, None]]
-        shakes, drawing, parts = [], whole[0], args.only or ["photographs", "mask", "time"]
+        shakes, drawing, parts = [], whole[0], args.only or ["photographs", "mask"]
     else:
         try:
             dataset = dms.BSD(args.data, "bsd68")
@@ -188,9 +173,6 @@ def main(argv: Sequence[str] | None = None) -> None:
     if "mask" in parts:
         rows = [filling_row(image, seed) for seed, image in enumerate(images)]
         tables.show("Half the pixels missing, σ = 0.03, mean PSNR in dB", [mean_of(rows)])
-    if "time" in parts:
-        title = "Seconds for {}×{} pixels".format(*whole[0].shape[2:])
-        tables.show(title, times(whole[0], 0.1 if args.quick else 4.0))
 
 
 if __name__ == "__main__":

@@ -9,11 +9,15 @@ from typing import Any
 
 from torch import Tensor
 
-from dms_torch.tuning.descent import pattern_search
+from dms_torch.tuning.descent import Patterns, pattern_search
 from experiments.measures import psnr
 from experiments.tables import Row
 
-MOVES = [[(1, 1), (0, 1), (1, 0)], [(0.5, 0.5), (0, 0.5), (0.5, 0)], [(0.25, 0.25), (0, 0.25)]]
+MOVES: Patterns = [
+    [(1, 1), (0, 1), (1, 0)],
+    [(0.5, 0.5), (0, 0.5), (0.5, 0)],
+    [(0.25, 0.25), (0, 0.25)],
+]
 """In ``(log₂ β, log₂ λ)``."""
 
 

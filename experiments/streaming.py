@@ -66,7 +66,7 @@ def agreement(side: int, models: Sequence[str]) -> Iterator[Row]:
     for model, (name, noisy, options) in product(models, noisy_cases(side)):
         plan = dms.fit(noisy, model=model, **options)
         lazy = plan.apply(da.from_array(noisy, 37)).image
-        error = (100 * (lazy.compute() - plan(noisy).image.numpy()) / plan.noise.sigma) ** 2
+        error = (100 * (lazy.compute() - plan(noisy).image.numpy()) / plan.noises[0].sigma) ** 2
         lines = (np.moveaxis(error, k, 0).reshape(n, -1).mean(1) for k, n in enumerate(error.shape))
         yield {
             "model": model,
@@ -92,7 +92,8 @@ def write_volume(path: Path, gigabytes: float, dtype: str) -> int:
         return np.abs(np.arange(part.start, part.stop) % (2 * side - 2) - side + 1)
 
     def plane(place: tuple[int, ...], box: tuple[slice, ...]) -> np.ndarray:
-        z, top, left = place[2], *divmod(corners[place[2]], 256)
+        z = place[2]
+        top, left = divmod(int(corners[z]), 256)
         (index,), rows, columns = map(mirrored, (slice(z, z + 1), *box), TILE)
         return tile[index][rows][:, columns] + noise[top:, left:][box]
 

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import argparse
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import product
 from pathlib import Path
 
@@ -12,13 +11,13 @@ import torch
 from torch import Tensor
 
 import dms_torch as dms
-from experiments import peers, tables, timing
+from experiments import peers, tables
 from experiments.measures import add_noise, jaccard, psnr
 from experiments.scoring import best_psnr, mean_of, with_mean
 
 EVEN = 1, 1, 1
 SCANS = {"MRI": "spm152.nii.gz", "CT": "Iguana.nii.gz"}
-PARTS = "phantom", "tuning", "network", "time"
+PARTS = "phantom", "tuning", "network"
 SEED = 100
 """Of the cells. The settings were chosen on others."""
 
@@ -65,30 +64,11 @@ def tuning_row(name: str, clean: Tensor, sigma: float) -> tables.Row:
 
 def network_row(name: str, clean: Tensor, sigma: float, rival: bool) -> tables.Row:
     noisy = add_noise(clean, sigma, seed=0)
-    row = {"volume": name, "slices": psnr(slice_by_slice(noisy, "unrolled")[0], clean)}
-    row["network"] = psnr(network(noisy), clean)
+    row: tables.Row = {"volume": name, "slices": psnr(slice_by_slice(noisy, "unrolled")[0], clean)}
+    row["network"] = psnr(dms.denoise(noisy, spacing=EVEN, model="unrolled").image, clean)
     if rival:
         row["bm4d"] = psnr(peers.bm4d(noisy, sigma), clean)
         row["ahead by"] = row["network"] - row["bm4d"]
-    return row
-
-
-def network(noisy: Tensor) -> Tensor:
-    return dms.denoise(noisy, spacing=EVEN, model="unrolled").image
-
-
-def time_row(side: int, rival: bool) -> tables.Row:
-    noisy = add_noise(dms.cells([side] * 3, seed=SEED).image[None], 0.08, seed=0)
-    calls: list[Callable[[], object]] = [
-        lambda: dms.denoise(noisy, spacing=EVEN),
-        lambda: network(noisy),
-    ]
-    row = dict(zip(("D-MS", "network"), timing.seconds(*calls, budget=side / 16), strict=True))
-    if rival:
-        start = time.perf_counter()
-        peers.bm4d(noisy, 0.08)
-        row["bm4d"] = time.perf_counter() - start
-        row["bm4d over network"] = row["bm4d"] / row["network"]
     return row
 
 
@@ -118,8 +98,6 @@ def main(argv: Sequence[str] | None = None) -> None:
     if "network" in parts:
         rows = [network_row(*x, 0.08, rival) for x in volumes.items()]
         tables.show("The network, blind, and BM4D given σ = 0.08, in dB", with_mean(rows))
-    if "time" in parts:
-        tables.show(f"Seconds for {side}³, tuning included", [time_row(side, rival)])
 
 
 if __name__ == "__main__":

@@ -48,7 +48,8 @@ def in_memory(scene: Scene, source: Path, extras: Sequence[str], planner: Planne
     all_series = planner.series(scene)
     times, _, *size = scene.pixels.shape
     arrays: dict[str, np.ndarray] = {}
-    records, unchanged = [], True
+    records: list[dict[str, Any]] = []
+    unchanged = True
     for series, number in progress_bar(_in_file_order(all_series), desc="Frames"):
         start = time.perf_counter()
         parts, record = _frame(series.frame(number), source, extras, planner, first=not records)
@@ -156,7 +157,7 @@ def _without_nan(values: np.ndarray, level: float) -> np.ndarray:
 
 
 def _drawn(contours: np.ndarray) -> np.ndarray:
-    return contours.any(1, keepdims=True) * np.uint8(255)
+    return np.where(contours.any(1, keepdims=True), np.uint8(255), np.uint8(0))
 
 
 def _five_axes(batch: Any, series: Series) -> Any:

@@ -32,7 +32,8 @@ def run(args: argparse.Namespace) -> int:
         if args.plot.resolve() in {path.resolve() for path in filter(None, (*sources, args.mask))}:
             raise ValueError(f"Writing {args.plot} would overwrite an input. Name another --plot.")
     mask = args.mask and open_one(args.mask, args.volume).pixels
-    plots, failed = [], False
+    plots: list[np.ndarray] = []
+    failed = False
     for source in progress_bar(sources, desc="Files"):
         found = attempt(partial(_examine, source, args, mask), source)
         failed |= found is None

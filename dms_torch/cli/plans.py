@@ -65,9 +65,9 @@ class Planner:
             return None
         if (kind := _kind(series)) not in self.plans:
             plans = self._plans_like(series, source)
-            self.plans[kind] = plan = next(filter(changes_images, plans), None)
-            if self.args.save_plan and plan:
-                self._save(plan, series.channel)
+            self.plans[kind] = first = next(filter(changes_images, plans), None)
+            if self.args.save_plan and first:
+                self._save(first, series.channel)
         return self.plans[kind]
 
     def fitted(self, series: Series, sample: tuple[Any, Any] | None = None) -> Plan:

@@ -95,7 +95,7 @@ class MappedSLPAM:
         seen = torch.cat([jumps, jumps.abs()], dim=1).to(next(network.guide.parameters()).dtype)
         features = network.guide(seen.contiguous(memory_format=torch.channels_last))
         # All the stages' 1×1 layers as one, which reads the features once.
-        weights = list(network.stages.parameters())
+        weights: list[Tensor] = list(network.stages.parameters())
         logs = functional.conv2d(features, torch.cat(weights[::2]), torch.cat(weights[1::2]))
         logs = logs.to(scaled.dtype).contiguous()
         factors = (_MAP_RANGE * (logs / _MAP_RANGE).tanh()).exp().split(1, dim=1)

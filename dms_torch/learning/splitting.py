@@ -26,7 +26,7 @@ Denoise = Callable[[Tensor], Tensor]
 GRID = 4
 """The denoiser gives the same result for an image that is shifted by a multiple of this."""
 CONJUGATE_STEPS = 8
-"""They settle the borders and the holes, so well that blocks agree. Elsewhere the first is exact."""
+"""They settle the borders and holes, so well that blocks agree. Elsewhere the first is exact."""
 STEEPEST = 20
 """The steps were fitted on errors of up to this many times the noise."""
 LEAST_POWER = 0.2
@@ -172,7 +172,9 @@ def _turned(denoise: Denoise, image: Tensor, origin: list[int], turn: int) -> Te
     shifts = [(turn // 2 % 2 - start) % GRID for start in origin]
     image = pad_axes(image, [(shift, 0) for shift in shifts], "replicate")
     image = denoise(image.mT).mT if turn % 2 and image.ndim == 4 else denoise(image)
-    return image[(..., *(slice(shift, None) for shift in shifts))]
+    for axis, shift in enumerate(shifts, 2):
+        image = image.narrow(axis, shift, image.shape[axis] - shift)
+    return image
 
 
 def complete(

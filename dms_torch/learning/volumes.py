@@ -55,7 +55,7 @@ def _in_turn(
     passes = list(zip(lattice.axes if across_only else axes, _shares(lattice), strict=True))
     if not across_only and min(volume.shape[2:]) == 1:  # an image
         return slice_by_slice(network, volume, 1.0, min(axes, key=volume.size))
-    maps = []
+    maps: list[Tensor] = []
     for axis, level in passes[across_only:]:
         cleaner, *found = slice_by_slice(network, volume, level, axis)
         volume = volume.lerp(cleaner, TAKEN)

@@ -143,7 +143,7 @@ class Blur(NamedTuple):
         """``(HᵀH + damping)⁻¹v``, for a number, one for each image, or a spectrum."""
         return self.filter(image, 1 / (self.power + damping))
 
-    def filter(self, image: Tensor, response: Tensor) -> Tensor:
+    def filter(self, image: Tensor, response: Tensor | float) -> Tensor:
         """Multiply the spectrum of an extended image by ``response``."""
         axes = tuple(range(1 - self.spectrum.ndim, 0))
         product = torch.fft.rfftn(image, dim=axes) * response

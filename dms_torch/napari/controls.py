@@ -24,7 +24,7 @@ def row(*widgets: QWidget) -> QHBoxLayout:
 class LayerBox(QComboBox):
     """A choice among the viewer's layers of some kinds, after any choice of ``nothing``."""
 
-    def __init__(self, layers: Any, kinds: tuple[type, ...], nothing: str = "") -> None:
+    def __init__(self, layers: Any, kinds: tuple[Any, ...], nothing: str = "") -> None:
         super().__init__()
         self.layers, self.kinds, self.nothing = layers, kinds, nothing
         self.choices: list[Any] = []
@@ -62,8 +62,9 @@ class FactorSlider(QWidget):
         self.slider.valueChanged.connect(self._show)
         self.label.setMinimumWidth(50)
         self.setToolTip(tip)
-        self.setLayout(row(self.slider, self.label))
-        self.layout().setContentsMargins(0, 0, 0, 0)
+        layout = row(self.slider, self.label)
+        layout.setContentsMargins(0, 0, 0, 0)
+        self.setLayout(layout)
 
     @property
     def factor(self) -> float:
@@ -92,7 +93,7 @@ class NoiseReport(QWidget):
         pixels, ratio = plot.tobytes(), self.devicePixelRatioF()
         image = QImage(pixels, width, height, 3 * width, QImage.Format.Format_RGB888)
         smoothly = Qt.TransformationMode.SmoothTransformation
-        pixmap = QPixmap.fromImage(image.scaledToWidth(round(PLOT_WIDTH * ratio), smoothly))
+        pixmap = QPixmap(image.scaledToWidth(round(PLOT_WIDTH * ratio), smoothly))
         pixmap.setDevicePixelRatio(ratio)
         self.words.setText(words)
         self.plot.setPixmap(pixmap)

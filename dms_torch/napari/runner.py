@@ -55,7 +55,7 @@ class Runner(QObject):
     progressed = Signal(str, int, int)
     ended = Signal()
 
-    def __init__(self, parent: QObject) -> None:
+    def __init__(self, parent: Any) -> None:
         super().__init__(parent)
         self.task: _Task | None = None
         self.pool = ThreadPoolExecutor(1, "dms-torch")

@@ -36,7 +36,7 @@ class Preview:
     def show(self, layer: Any, view: View, results: dict[str, Any]) -> None:
         placement = placement_of(layer, view)
         for name, data in results.items():
-            if (shown := self.layers.get(name)) in self.viewer.layers:
+            if name in self.layers and (shown := self.layers[name]) in self.viewer.layers:
                 shown.data = data
                 shown.scale, shown.translate = placement["scale"], placement["translate"]
             else:

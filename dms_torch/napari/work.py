@@ -113,10 +113,10 @@ def preview(
 def _fit(
     source: Source, level: int, model: str, spatial: int, blur: Any, report: Report
 ) -> tuple[Plan, Estimate]:
+    report("Finding the noise")
     noisy, mask = _frames(source, level, spatial)
     steps = np.multiply(source.scale, source.shape()) / source.shape(level)
     spacing = steps[-spatial:].tolist() if spatial == 3 else None
-    report("Finding the noise")
     estimate = examine_sample(noisy, mask, Options(channel_axis=1, spacing=spacing))
     report("Tuning")
     plan = fit(

@@ -95,7 +95,7 @@ def _from_wavelets(image: Tensor) -> float:
 
 
 def _warn_if_coarse(image: Tensor, sigma: float) -> None:
-    """Correlated noise hides from the floor of the spectrum, but is white between distant pixels."""
+    """Correlated noise hides from the spectrum's floor, but is white between distant pixels."""
     for stride in 3, 6:
         thinned = image[:, ::stride, ::stride]
         coarse = white_level(thinned)

@@ -14,7 +14,7 @@ from qtpy import QtGui, QtWidgets
 app = QtWidgets.QApplication([])
 raise SystemExit(0 if QtGui.QOpenGLContext().create() else "it has no OpenGL")
 """
-PATIENCE_SECONDS = 300
+PATIENCE_SECONDS = 90
 
 
 def why_no_viewer():
