@@ -32,7 +32,7 @@ PUBLISHED = {
 GUIDING = ("SIDD", "W2S")
 """The sets on which choices may be made, and whose best (β, λ) is therefore looked for."""
 WIDTHS = (0.5, 0.6, 0.7, 0.85, 1.0, 1.2, 1.4, 1.7, 2.0, 2.5, 3.0, 4.0, 6.0)
-PARTS = ("real", "kinds", "gain", "faults", "white", "time")
+PARTS = ("real", "kinds", "gain", "faults", "spots", "white", "time")
 
 
 def read(path: Path) -> Tensor:
@@ -96,11 +96,16 @@ def real(args: argparse.Namespace) -> None:
     tables.show("Mean PSNR in dB on real noise", rows)
 
 
-def kinds(args: argparse.Namespace) -> None:
+def simulated(args: argparse.Namespace) -> dict[str, Pair]:
     cases = {name: noise_kinds.make(name, 64 if args.quick else 160) for name in noise_kinds.KINDS}
     for path in sorted(args.cases.glob("*.npz")) if args.cases else ():
         noisy, clean = (torch.from_numpy(np.load(path)[k]).float() for k in ("noisy", "clean"))
         cases[path.stem] = noisy.view(-1, *noisy.shape[-2:]), clean.view(-1, *clean.shape[-2:])
+    return cases
+
+
+def kinds(args: argparse.Namespace) -> None:
+    cases = simulated(args)
     rows = [{"noise": k} | compare(*pair, args.models, False, False) for k, pair in cases.items()]
     tables.show("PSNR in dB on each kind of noise", rows)
 
@@ -128,9 +133,9 @@ def gain(args: argparse.Namespace) -> None:
                 counts = torch.poisson(photons * image / image.mean(), generator)
                 found = dms.estimate_noise(add_noise(100 + 3 * counts, 1, seed)).gain
                 errors.append(100 * abs(found / 3 - 1))
-            row[f"{photons} photons"] = f"{fmean(errors):.1f}, {max(errors):.1f}"
+            row[f"{photons} photons"] = f"{median(errors):.1f}, {max(errors):.1f}"
         rows.append(row)
-    tables.show("Error of the gain in %: mean, worst", rows)
+    tables.show("Error of the gain in %: median, worst", rows)
 
     halves = torch.tensor([2.0, 20.0]).repeat_interleave(128).expand(1, 256, 256)
     noisy = torch.poisson(halves, torch.Generator().manual_seed(0))
@@ -161,6 +166,21 @@ def faults(args: argparse.Namespace) -> None:
                 row[f"{100 * share:g} %, hot at {hot}"] = sound - mean_score(share, hot)
             rows.append(row)
     tables.show("The cost in dB of hot and dead pixels", rows)
+
+
+def spots(args: argparse.Namespace) -> None:
+    cases = {name: pair for name, pair in simulated(args).items() if "spots" in name}
+    nothing = add_noise(torch.zeros(1, *[64 if args.quick else 512] * 2), 1, 0)
+    rows = []
+    for model in args.models:
+        row: tables.Row = {"model": model}
+        for name, (noisy, clean) in cases.items():
+            heights = dms.denoise(noisy, model=MODELS[model]).image - clean.min()
+            peaks = clean > torch.lerp(clean.min(), clean.max(), 0.99)
+            row[f"{name}: % kept"] = 100 * heights[peaks].mean() / (clean.max() - clean.min())
+        flat = dms.denoise(nothing, model=MODELS[model]).image
+        rows.append(row | {"highest in pure noise, σ": flat.abs().max()})
+    tables.show("The peaks of spots 4σ high", rows)
 
 
 def white(args: argparse.Namespace) -> None:
@@ -221,10 +241,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     args = parser.parse_args(argv)
     if not args.quick and not (args.data / "real").is_dir():
         parser.exit(1, f"error: {args.data} holds no folder real. Pass --data, or --quick.\n")
-    runs = dict(zip(PARTS, (real, kinds, gain, faults, white, timing), strict=True))
+    runs = dict(zip(PARTS, (real, kinds, gain, faults, spots, white, timing), strict=True))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", dms.NoiseWarning)
-        for part in args.only or (PARTS[1:4] if args.quick else PARTS):
+        for part in args.only or (PARTS[1:5] if args.quick else PARTS):
             runs[part](args)
 
 
