@@ -151,8 +151,9 @@ def fit(picture: Picture, capacity: Capacity, report: Report) -> Picture:
         target = np.dtype("uint8" if dtype.kind == "b" else capacity.dtypes[-1])
         picture = to_depth(picture, target, name)
         if dtype.kind != "b":
-            bits = 8 * target.itemsize
-            report(f"{name} cannot hold {dtype} values, so they are reduced to {bits} bits")
+            fewer = target.itemsize < dtype.itemsize
+            how = f"reduced to {8 * target.itemsize} bits" if fewer else f"stored as {target}"
+            report(f"{name} cannot hold {dtype} values, so they are {how}")
     if dtype != np.uint8 or picture.alpha is not None:  # a palette is for plain bytes
         capacity = capacity._replace(holds=holds - {"lookup_table"})
     report_losses(picture, capacity, report)

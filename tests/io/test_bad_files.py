@@ -161,6 +161,10 @@ def test_a_sound_file_that_cannot_be_decoded_is_not_called_damaged():
     frame = b"\xff\xc0\0\x0b\x08", b"\xff\xc1\0\x0b\x0c"
     Path("deep.jpg").write_bytes(Path("deep.jpg").read_bytes().replace(*frame))
     causes = {"lab.tif": "CIELAB", "old.tif": "old-style JPEG", "odd.tif": "THUNDERSCAN"}
+    Path("pair.hdr").write_bytes(bytes(344) + b"ni1\0")
+    Path("a.jp2").write_bytes(b"\0\0\0\x0cjP  \r\n\x87\n")
+    np.savez("a.npz", np.zeros(1))
+    causes |= {"pair.hdr": "one .nii", "a.jp2": "JPEG 2000", "a.npz": "Unpack"}
     for name, cause in (causes | {"ten.bmp": "bitfields", "deep.jpg": "12-bit"}).items():
         with pytest.raises(dms.ImageFileError, match=f"{name}: it is of an unsupported.*{cause}"):
             dms.read_image(name)

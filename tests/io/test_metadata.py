@@ -31,11 +31,12 @@ def ramp(length, kind):
         "green": [0 * x, x, 0 * x],
         "fire": [3 * x, 3 * x - 1, 3 * x - 2],
         "inverted": [1 - x] * 3,
+        "bands": [np.floor(8 * x) * k % 1 for k in (0.3, 0.45, 0.8)],
     }
     return (65535 * np.clip(rows[kind], 0, 1)).astype(np.uint16)
 
 
-@pytest.mark.parametrize("kind", ["green", "fire", "inverted"])
+@pytest.mark.parametrize("kind", ["green", "fire", "inverted", "bands"])
 @pytest.mark.parametrize("dtype", ["uint8", "uint16"])
 def test_values_under_a_lookup_table_are_measurements(dtype, kind):
     values, table = random_pixels((8, 9), dtype), ramp(np.iinfo(dtype).max + 1, kind)
@@ -65,6 +66,23 @@ def test_other_formats_have_lookup_tables_too(suffix):
     assert_array_equal(rewrite(f"a{suffix}", f"b{suffix}").pixels[0, 0], image)
     with Image.open(f"b{suffix}") as back:
         assert_array_equal(back.convert("RGB"), image.convert("RGB"))
+
+
+def test_a_deep_table_may_span_a_few_counts():
+    table = np.minimum(np.arange(65536) * [[6000]] * np.ones((3, 1)), 65535).astype("u2")
+    tifffile.imwrite("a.tif", values := random_pixels((8, 9), "uint16") % 12, colormap=table)
+    assert_array_equal(dms.read_image("a.tif").pixels[0, 0], values, strict=True)
+
+
+@pytest.mark.parametrize("name", ["a.jpg", "a.png"])
+def test_what_follows_the_image_is_named_unless_it_is_padding(name):
+    Image.fromarray(random_pixels((8, 9, 3))).save(name, progressive=True, comment=b"\xff\xd9")
+    data = Path(name).read_bytes()
+    Path(name).write_bytes(data + bytes(9))
+    assert all(dms.read_image(name).particulars.values())
+    Path(name).write_bytes(data + b"ftypmp42\xff\xd9")
+    with pytest.warns(dms.ImageFileWarning, match="10 bytes after"):
+        rewrite(name, f"b{name}")
 
 
 def test_unevenly_spaced_greys_are_a_palette():

@@ -75,3 +75,11 @@ def test_a_mask_page_and_overviews_as_gdal_writes_them():
         assert [np.unique(page.asarray()).tolist() for page in back.pages] == [[7], [7]]
     with pytest.warns(dms.ImageFileWarning, match="left out: mask"):
         dms.write_image("b.png", picture)
+
+
+@pytest.mark.parametrize("nodata", ["-9999", "nan", "-3.4028235e+38", "-3.40282346638529e+38"])
+def test_a_tile_that_is_left_out_is_no_data(nodata):
+    tiles = iter([random_pixels((16, 16), "f4"), None])
+    options = {"tile": (16, 16), "extratags": [(42113, "s", 0, nodata, True)]}
+    tifffile.imwrite("a.tif", tiles, shape=(16, 32), dtype="f4", compression="zlib", **options)
+    assert dms.read_image("a.tif").measured[0, 0, 0].tolist() == [True] * 16 + [False] * 16

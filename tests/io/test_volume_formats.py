@@ -86,6 +86,32 @@ def test_a_plain_zarr_keeps_its_storage(options):
     assert_array_equal(zarr.open("b.zarr"), values // 2)
 
 
+@pytest.mark.parametrize(
+    ("hole", "options"),
+    [
+        (np.nan, {"fill_value": np.nan}),
+        (-9999, {"attributes": {"missing_value": -9999}}),
+        (-9999, {"attributes": {"_FillValue": "AAAAAICHw8A="}}),
+        (-1, {"fill_value": -1, "zarr_format": 2, "attributes": {"_ARRAY_DIMENSIONS": ["y", "x"]}}),
+    ],
+)
+def test_a_zarrs_no_data_stays(hole, options):
+    zarr, values = needs("zarr", "large"), random_pixels((8, 9), "f4")
+    values[0] = hole
+    zarr.create_array("a.zarr", data=values, **options)
+    rewritten = dms.read_image("a.zarr")
+    dms.write_image("b.zarr", np.ones((8, 9)), like=rewritten)
+    assert_array_equal(zarr.open("b.zarr")[:2, 0], [hole, 1])
+
+
+def test_coordinates_are_not_images():
+    group, values = needs("zarr", "large").open_group("a.zarr"), random_pixels((8, 9), "int16")
+    group.create_array("heat", data=values, attributes={"coordinates": "lat lon"})
+    group.create_array("lat", data=values)
+    assert [scene.name for scene in halve("a.zarr", "b.zarr")] == ["heat"]
+    assert_array_equal(dms.read_image("b.zarr/lat").pixels[0, 0], values)
+
+
 def test_a_zarr_replaces_only_a_zarr():
     needs("zarr", "large")
     for value in (1, 2):

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from dms_torch.io.conversion import Capacity
-from dms_torch.io.errors import ImageFileError, reading
+from dms_torch.io.errors import ImageFileError, reading, unsupported
 from dms_torch.io.lazy import is_gzipped, open_plain
 
 
@@ -50,10 +50,9 @@ _NIFTI = _holding("NIfTI", "frames spacing interval", longest_side=32767)
 _MRC = _holding("MRC", "frames spacing", (), (1,))
 
 TIFF = Format(_TIFF, rb"II[*+]\0|MM\0[*+]", (".tif", ".tiff", ".btf", ".tf8"), "tiff")
-ZARR = Format(_holding("Zarr", _STACK), rb"(?!)", (".zarr",), "ome_zarr")
-MRC = Format(
-    _MRC, rb".{208}MAP[ \0]", (".mrc", ".mrcs", ".map", ".rec", ".st", ".mrc.gz", ".map.gz"), "mrc"
-)
+ZARR = Format(_holding("Zarr", f"nodata {_STACK}"), rb"(?!)", (".zarr",), "ome_zarr")
+_MRC_SUFFIXES = ".mrc", ".mrcs", ".map", ".ccp4", ".rec", ".st", ".ali", ".mrc.gz", ".map.gz"
+MRC = Format(_MRC, rb".{208}MAP[ \0]", _MRC_SUFFIXES, "mrc")
 FORMATS = (
     Format(_PNG, rb"\x89PNG", (".png",), "png"),
     Format(_JPEG, rb"\xff\xd8\xff", (".jpg", ".jpeg"), "pillow", "write_jpeg"),
@@ -72,6 +71,14 @@ FORMATS = (
 WRITERS = {suffix: each for each in FORMATS if each.writer for suffix in each.suffixes}
 READ_ONLY_SUFFIXES = (".lsm", ".stk", *(x.suffixes[0] for x in FORMATS if not x.writer))
 _NAMES = ", ".join(each.capacity.name for each in FORMATS[:-1]) + f" or {FORMATS[-1].capacity.name}"
+_UNREAD = {
+    rb".{344}ni1\0|.{4}ni2\0": ("NIfTI as a .hdr and an .img", "Save it as one .nii"),
+    rb".{128}DICM": ("DICOM", "Convert it to NIfTI or TIFF"),
+    rb"PK\x03\x04|BZh\d1AY": ("a zip or bzip2 archive", "Unpack it first"),
+    rb"\x89HDF": ("HDF5", "Save its array as Zarr, TIFF or .npy"),
+    rb"\0\0\0\x0cjP": ("JPEG 2000",),
+}
+"""Sound files that users take for one of ours, with the mend. An old ND2 starts as JPEG 2000."""
 
 
 def suffix_of(path: Path) -> str:
@@ -93,6 +100,10 @@ def format_to_read(path: Path) -> Format:
         found = next((x for x in FORMATS if re.match(x.magic, start, re.DOTALL)), None)
         if found is None and start and suffix_of(path) in MRC.suffixes:
             return MRC  # older ones have no mark
+        if found is None or (found.module == "nd2" and suffix_of(path) not in found.suffixes):
+            for magic, words in _UNREAD.items():
+                if re.match(magic, start, re.DOTALL):
+                    raise unsupported(*words)
         if found is None:
             raise ImageFileError(f"it is not a {_NAMES} image" if start else "it is empty")
         if is_gzipped(path) and not found.suffixes[-1].endswith(".gz"):

@@ -6,6 +6,7 @@ So it keeps every attribute, codec and label image.
 
 from __future__ import annotations
 
+import base64
 import itertools
 import math
 import shutil
@@ -26,6 +27,8 @@ from dms_torch.io.scene import SECONDS, UNIT_NAMES, Scene, calibration
 from dms_torch.progress import progress_bar
 
 _METADATA = ("zarr.json", ".zarray", ".zattrs")
+_COORDINATES = ("coordinates", "bounds")
+_NODATA = ("_FillValue", "missing_value", "nodata")
 _CHUNK_VALUES = 1 << 20
 _SMALLEST_LEVEL = 256
 """A new pyramid halves the image until its longer side is at most this."""
@@ -58,7 +61,7 @@ def read(path: Path) -> list[Scene]:
 
 
 def _scenes(path: Path, node: Any) -> Iterator[Scene]:
-    """Each image under a node. Labels are not images, and nor are a plate's tables."""
+    """Each image under a node. Labels, a plate's tables and xarray's coordinates are not images."""
     attributes = dict(node.attrs)
     ome = attributes.get("ome", attributes)
     if hasattr(node, "shape"):
@@ -68,8 +71,11 @@ def _scenes(path: Path, node: Any) -> Iterator[Scene]:
     elif "multiscales" in ome:
         yield _multiscale(path, node, ome)
     else:
-        for name, child in sorted(node.members(), key=lambda pair: (len(pair[0]), pair[0])):
-            if name not in ("labels", "tables"):
+        members = sorted(node.members(), key=lambda pair: (len(pair[0]), pair[0]))
+        holders = node, *(child for _, child in members)
+        named = " ".join(str(x.attrs.get(key, "")) for x in holders for key in _COORDINATES)
+        for name, child in members:
+            if name not in ("labels", "tables", *named.split()):
                 yield from _scenes(path, child)
 
 
@@ -124,7 +130,21 @@ def _scene(path: Path, levels: list[Any], layout: Layout, **details: Any) -> Sce
     particulars = (
         {"pyramid, labels and attributes": "Zarr"} if levels[0].path or levels[0].attrs else {}
     )
+    details["nodata"] = _nodata(levels[0])
     return Scene.of(pixels, extras={"zarr": origin}, particulars=particulars, **details)
+
+
+def _nodata(array: Any) -> float | None:
+    """As xarray states it. To other writers a fill value, but for NaN, is just a common value."""
+    for value in map(array.attrs.get, _NODATA):
+        if isinstance(value, int | float):
+            return value
+        if isinstance(value, str) and len(value) == 12 and value.endswith("="):  # a packed float
+            return float(np.frombuffer(base64.b64decode(value), "<f8")[0])
+    fill = array.fill_value
+    if array.dtype.kind not in "iuf" or not fill:
+        return None
+    return float(fill) if np.isnan(fill) or "_ARRAY_DIMENSIONS" in array.attrs else None
 
 
 def write(folder: Path, scenes: Sequence[Scene], target: Path, report: Report) -> None:
@@ -135,6 +155,8 @@ def write(folder: Path, scenes: Sequence[Scene], target: Path, report: Report) -
     else:
         if any(origins):
             report("the source's other attributes and labels no longer fit, and are left out")
+        if any(scene.nodata is not None for scene in scenes):
+            report("OME-Zarr has no place for the no-data value, which is left out")
         origins = _create(zarr, folder, scenes)
     for scene, origin in zip(scenes, origins, strict=True):
         levels = [zarr.open_array(folder, path=name, mode="r+") for name in origin.levels]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import re
 import struct
 import warnings
 from importlib import import_module
@@ -21,6 +22,8 @@ _XMP = b"http://ns.adobe.com/xap/1.0/\0"
 _REWRITTEN_SEGMENTS = (b"JFIF", b"Exif\0", _XMP, b"ICC_PROFILE\0", b"Adobe")
 _STALE_SEGMENTS = {b"MPF\0": "further pictures", b"JFXX": "thumbnail", b"JP": "content credentials"}
 _LONGEST_SEGMENT = 65533
+_MARKER = re.compile(rb"\xff[^\0\x01\xd0-\xd8\xff]")
+"""Of a JPEG's end, or of a segment that states its length."""
 
 
 def read(file: BinaryIO, max_pixels: int) -> Picture:
@@ -36,7 +39,28 @@ def read(file: BinaryIO, max_pixels: int) -> Picture:
     image = decode(plugin, file, max_pixels)
     if image.info.get("dpi") == (72, 72) and image.info.get("jfif_unit") not in (1, 2):
         del image.info["dpi"]  # Pillow's default
-    return to_picture(image, **_segments(image) if plugin == "Jpeg" else {})
+    if plugin != "Jpeg":
+        return to_picture(image)
+    details = _segments(image)
+    if "further pictures" not in details["particulars"]:
+        file.seek(0)
+        details["particulars"] |= trailer(_after_jpeg(file.read()))
+    return to_picture(image, **details)
+
+
+def _after_jpeg(data: bytes) -> bytes:
+    at = 2
+    while marker := _MARKER.search(data, at):
+        at = marker.end()
+        if marker[0] == b"\xff\xd9":
+            return data[at:]
+        at += int.from_bytes(data[at : at + 2], "big")
+    return b""
+
+
+def trailer(rest: bytes) -> dict[str, str]:
+    """Phones append a video or a depth map to a photograph, and some instruments their record."""
+    return {f"{len(rest):,} bytes after the image's end": ""} if rest.strip(b"\0\xff\r\n") else {}
 
 
 def _check_jpeg_kind(file: BinaryIO) -> None:

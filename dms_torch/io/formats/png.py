@@ -10,7 +10,14 @@ from typing import BinaryIO
 
 from dms_torch.io.conversion import Report
 from dms_torch.io.errors import damaged, unsupported
-from dms_torch.io.formats.pillow import as_pillow, decode, lookup_table_of, records, to_picture
+from dms_torch.io.formats.pillow import (
+    as_pillow,
+    decode,
+    lookup_table_of,
+    records,
+    to_picture,
+    trailer,
+)
 from dms_torch.io.picture import Picture
 
 Chunk = tuple[bytes, bytes]
@@ -37,7 +44,7 @@ _LONGEST_RECORD = 1 << 26
 
 
 def read(file: BinaryIO, max_pixels: int) -> Picture:
-    chunks = _split(file.read())
+    chunks = _split(data := file.read())
     if chunks[0][0] != b"IHDR":
         raise unsupported("its first chunk is not the header, as in Apple's variant")
     bare = _join(chunk for chunk in chunks if chunk[0] in _DECODED)
@@ -50,7 +57,8 @@ def read(file: BinaryIO, max_pixels: int) -> Picture:
         samples = imagecodecs.png_decode(bare)
 
     converted = keyed or 1 < depth < 8 or (colour_type == 3 and lookup_table_of(image) is None)
-    kept, particulars = [], {}
+    end = len(_SIGNATURE) + sum(12 + len(contents) for _, contents in chunks)
+    kept, particulars = [], trailer(data[end:])
     for name, contents in chunks:
         label = "text" if name in _TEXT else f"chunk {name.decode('latin-1')}"
         if name == b"iCCP":

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -98,7 +99,7 @@ class Frames:
             range(planes), overlaps(edges, box)
         ):
             segment = self._segment(page, int(np.ravel_multi_index((plane, *place), counts)))
-            values[plane][target] = key.nodata if segment is None else segment[source]
+            values[plane][target] = _blank(key) if segment is None else segment[source]
         return values
 
     def _segment(self, page: Any, index: int) -> np.ndarray | None:
@@ -120,6 +121,14 @@ class Frames:
                 name = getattr(key.compression, "name", key.compression)
                 raise unsupported(f"compression {name}") from error
             raise
+
+
+def _blank(page: Any) -> Any:
+    """What a tile that is left out holds. tifffile takes GDAL's usual -3.4028235e+38 for 0."""
+    if page.dtype.kind == "f":
+        with suppress(ValueError), np.errstate(over="ignore"):
+            return page.dtype.type(str(page.tags.valueof(42113)).replace(",", "."))
+    return page.nodata
 
 
 def is_raw(page: Any) -> bool:
