@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import atexit
 import gc
+import logging
 import os
 import signal
 import sys
@@ -17,11 +18,14 @@ from dms_torch.cli.messages import EXPECTED_ERRORS, complain, describe
 from dms_torch.progress import announcing, showing_progress
 
 _INTERRUPTED = 130
+_UNHEARD = logging.NullHandler()
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
     args = parse(argv)
+    # Its remarks name no file, and are about tags that we read for ourselves.
+    logging.getLogger("tifffile").addHandler(_UNHEARD)
     try:
         with _terminating_like_ctrl_c(), showing_progress(True):
             with (

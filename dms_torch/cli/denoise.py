@@ -8,6 +8,7 @@ import math
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -17,9 +18,9 @@ import numpy as np
 
 from dms_torch import __version__
 from dms_torch.cli.frames import Record, Result, in_memory, lazily
-from dms_torch.cli.jobs import Job, other_files, plan
+from dms_torch.cli.jobs import Job, check_place, other_files, plan
 from dms_torch.cli.messages import attempt, complain, say
-from dms_torch.cli.plans import Planner
+from dms_torch.cli.plans import Planner, stale_plans
 from dms_torch.cli.processes import choose_device, cluster, own_share
 from dms_torch.cli.series import declares_holes
 from dms_torch.io.files import check_writable
@@ -60,6 +61,8 @@ def run(args: argparse.Namespace) -> int:
         if args.save_plan and not planner.saved and not failed and not share.start:
             complain(f"error: no frame with noise was denoised, so {args.save_plan} is not saved.")
             return 1
+        for path in stale_plans(args.save_plan, planner.saved) if planner.saved else ():
+            complain(f"warning: {path} is not from this run, but --plan would use it too.")
     return 1 if failed else 0
 
 
@@ -70,6 +73,9 @@ def _check_other_files(args: argparse.Namespace, jobs: Sequence[Job]) -> None:
         return
     written = {path.resolve() for job in jobs for path in job.possible_outputs()}
     if args.save_plan:
+        check_place(args.save_plan.parent)
+        if args.save_plan.is_dir():
+            raise ValueError(f"{args.save_plan} is a folder. Name a file for the plan.")
         taken = written | {path.resolve() for path in (*given, *(job.source for job in jobs))}
         if args.save_plan.resolve() in taken:
             raise ValueError(f"{args.save_plan} is an input or an output. Name another plan.")
@@ -140,6 +146,8 @@ def _outputs(
         many = name == "labels" and max(labels.max() for labels in maps) > np.iinfo("u2").max
         maps = [x.astype("u4" if many else "u2") for x in maps] if name == "labels" else maps
         drawings = [scene.drawing(x) for scene, x in zip(scenes, maps, strict=True)]
+        if not (stack or many):  # no use warning of what a PNG lacks, and the image beside it has
+            drawings = [replace(drawings[0], spacing=None, interval=None, channel_names=())]
         outputs.append(Output(job.extra_path(name, stack or many), drawings))
     return outputs
 

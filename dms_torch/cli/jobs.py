@@ -54,6 +54,11 @@ def plan(
     slash = output.endswith(("/", os.sep)) and suffix_of(target) != ".zarr"
     if one_file and not (_is_folder(target) or slash):
         inputs[0].stat()
+        if not target.suffix:
+            raise ValueError(
+                f"{target} is no folder yet, and has no extension. "
+                f"Write {target}{os.sep} for a new folder, or a name such as {target}.tif."
+            )
         format_to_write(target)
         jobs = [Job(inputs[0], target, extras)]
     elif target.is_file() or (suffix_of(target) in SUFFIXES and not _is_folder(target)):
@@ -66,7 +71,16 @@ def plan(
             for source, name in unique.values()
         ]
     _check_clashes(jobs)
+    check_place(target.parent if jobs[0].target == target else target)
     return jobs
+
+
+def check_place(folder: Path) -> None:
+    """Refuse, before any work is spent, a folder that can be neither made nor written to."""
+    nearest = next((x for x in (folder, *folder.parents) if x.exists()), folder)
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+        cause = "is read-only" if nearest.is_dir() else "is not a folder"
+        raise ValueError(f"Cannot write in {folder}: {nearest} {cause}. Choose another place.")
 
 
 def images_in(inputs: Sequence[Path], recursive: bool = False) -> list[Path]:

@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from dms_torch.cli.jobs import images_in
+from dms_torch.cli.jobs import check_place, images_in
 from dms_torch.cli.messages import attempt, say
 from dms_torch.cli.series import open_one, split
 from dms_torch.io.files import open_image, write_image
 from dms_torch.io.formats import format_to_write
+from dms_torch.io.scene import Scene
 from dms_torch.noise.estimation import Estimate
 from dms_torch.noise.plot import plot_noise
 from dms_torch.pipeline.fitting import examine_sample
@@ -29,9 +30,10 @@ def run(args: argparse.Namespace) -> int:
     sources = images_in(args.inputs, args.recursive)
     if args.plot:
         format_to_write(args.plot)
+        check_place(args.plot.parent)
         if args.plot.resolve() in {path.resolve() for path in filter(None, (*sources, args.mask))}:
             raise ValueError(f"Writing {args.plot} would overwrite an input. Name another --plot.")
-    mask = args.mask and open_one(args.mask, args.volume).pixels
+    mask = args.mask and open_one(args.mask, args.volume)
     plots: list[np.ndarray] = []
     failed = False
     for source in progress_bar(sources, desc="Files"):
@@ -52,7 +54,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _examine(
-    source: Path, args: argparse.Namespace, mask: Any
+    source: Path, args: argparse.Namespace, mask: Scene | None
 ) -> list[tuple[dict[str, int], Estimate]]:
     """One estimate for each channel of each scene, from all its frames."""
     found = []

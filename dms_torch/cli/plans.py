@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import glob
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -16,11 +17,15 @@ from dms_torch.cli.series import Series, open_one, split
 from dms_torch.io.conversion import white_of
 from dms_torch.io.files import MAX_PIXELS, open_image
 from dms_torch.io.scene import Scene
+from dms_torch.noise.sigma import white_noise
+from dms_torch.pipeline.arrays import as_floats
 from dms_torch.pipeline.fitting import fit
 from dms_torch.pipeline.plan import Plan
 
 _LEAST_INTEGER_SIGMA = 0.29
 """Rounding to whole numbers leaves this much noise, so a smaller σ must be a share of white."""
+_GLANCE, _UNLIKE = 128, 10
+"""The side of a cheap look at the noise, and the factor by which so rough a look is seldom off."""
 
 
 class Planner:
@@ -36,11 +41,12 @@ class Planner:
         self.args, self.device, self.sources = args, device, sources
         self.plans: dict[object, Plan | None] = {}
         self.saved: set[int] = set()
-        self.mask: Any = None
+        self.mask: Scene | None = None
+        self.compared: set[tuple[Path, int]] = set()
         if args.plan:
             self._follow(self._loaded(0))
         if args.mask:
-            self.mask = open_one(args.mask, args.volume).pixels
+            self.mask = open_one(args.mask, args.volume)
         if args.weights:
             args.weights.stat()
         self.blur = args.blur
@@ -60,6 +66,9 @@ class Planner:
             plan = self._loaded(series.channel)
             if plan.lattice.ndim == 3 and not series.spacing:
                 raise ValueError("The plan is for volumes, but this has one slice. Fit another.")
+            if (source, series.channel) not in self.compared:
+                self.compared.add((source, series.channel))
+                _compare_noise(plan, series)
             return plan
         if not self.args.tune_once:
             return None
@@ -115,7 +124,7 @@ class Planner:
             raise ValueError(f"{args.plan} is not the network's, which --boundaries needs.")
         args.model, args.volume, args.spacing = plan.model, plan.lattice.ndim == 3, plan.spacing
         if plan.mask is not None and plan.mask.ndim == plan.lattice.ndim:
-            self.mask = plan.mask.numpy()[(None,) * (5 - plan.mask.ndim)]
+            self.mask = Scene(plan.mask.numpy()[(None,) * (5 - plan.mask.ndim)])
         elif plan.mask is not None and not args.mask:
             raise ValueError(f"{args.plan} has a mask for each frame or channel. Pass --mask.")
 
@@ -138,6 +147,31 @@ def changes_images(plan: Plan) -> bool:
     return bool(plan.beta[0] > 0 if plan.model == "dms" else plan.noises[0].sigma)  # type: ignore[index]
 
 
+def _compare_noise(plan: Plan, series: Series) -> None:
+    """A plan is in its own file's units, so one for 16 bits would flatten an image of 8."""
+    *outer, height, width = series.values.shape[2:]
+    sides = (slice(max(0, (n - _GLANCE) // 2), (n + _GLANCE) // 2) for n in (height, width))
+    middle = (slice(1), slice(None), *(n // 2 for n in outer), *sides)
+    values = as_floats(series.values[middle])
+    holed = series.mask is not None and not series.mask[middle].all()
+    if holed or min(height, width) < 2 or not values.isfinite().all():
+        return
+    noise, seen = plan.noises[0], white_noise(values, "wavelet", warn=False).sigma
+    # Noise that is correlated, or grows with the level, shows less of itself in fine details.
+    if seen > _UNLIKE * noise.sigma or (noise.is_white and 0 < _UNLIKE * seen < noise.sigma):
+        warnings.warn(
+            f"Its noise is about {seen:.3g}, but the plan is for {noise.sigma:.3g}. If its depth "
+            "or its units differ from those that the plan was fitted on, fit another.",
+            stacklevel=1,
+        )
+
+
+def stale_plans(path: Path, saved: set[int]) -> list[Path]:
+    """The channels' files of an earlier plan of this name, which ``--plan`` would still take."""
+    pattern = f"{glob.escape(path.stem)}.channel-*{glob.escape(path.suffix)}"
+    return sorted(set(path.parent.glob(pattern)) - {_for_channel(path, k) for k in saved})
+
+
 def _for_channel(path: Path, channel: int) -> Path:
     return path.with_name(f"{path.stem}.channel-{channel}{path.suffix}") if channel else path
 
@@ -146,7 +180,9 @@ def _kind(series: Series) -> object:
     """Frames of another depth, or from another of a microscope's channels, have another noise."""
     scene = series.scene
     steps = series.spacing and [f"{step / series.spacing[-1]:.3g}" for step in series.spacing]
-    return scene.pixels.dtype, scene.samples, white_of(scene), series.channel, str(steps)
+    # Each file of an OME set may hold another channel as its first.
+    channel = series.channel, scene.channel_names[series.channel : series.channel + 1]
+    return scene.pixels.dtype, scene.samples, white_of(scene), channel, str(steps)
 
 
 def _kernels(path: Path, volume: bool) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import math
 import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from dms_torch.io.files import open_image
-from dms_torch.io.layout import Box, shape_of
+from dms_torch.io.layout import Box, Layout, shape_of
 from dms_torch.io.lazy import Lazy
 from dms_torch.io.picture import find_measured
 from dms_torch.io.scene import Scene
@@ -83,8 +84,44 @@ class _Measured(Lazy):
             found = find_measured(pixels, scene.nodata, scene.mask_at(box)) & np.isfinite(pixels)
         if self.given is not None:
             pairs = zip(box, self.given.shape, self.shape, strict=True)
-            found &= self.given[tuple(x if a == b else slice(1) for x, a, b in pairs)] > 0
+            given = self.given[tuple(x if a == b else slice(None) for x, a, b in pairs)] > 0
+            in_colour = self.given.shape[1] != self.shape[1]
+            found &= given.any(1, keepdims=True) if in_colour else given
         return found
+
+
+class _Restacked(Lazy):
+    """A plain stack's planes, at the places ``(T, C, Z)`` where ``numbers`` puts them."""
+
+    def __init__(self, stack: Any, numbers: np.ndarray) -> None:
+        self.stack, self.numbers, self.dtype = stack, numbers, stack.dtype
+        self.shape = (*numbers.shape, *stack.shape[3:])
+
+    def read(self, box: Box) -> np.ndarray:
+        places = (np.unravel_index(k, self.stack.shape[:3]) for k in self.numbers[box[:3]].flat)
+        return np.reshape([self.stack[(*place, *box[3:])] for place in places], shape_of(box))
+
+
+def _laid_over(mask: Scene, scene: Scene) -> Any:
+    """The mask's pixels along the scene's axes, which a mask's own file seldom names alike."""
+    pixels, shape, given = mask.pixels, scene.pixels.shape, mask.pixels.shape
+    if given[3:] == shape[3:]:
+        fitting = [length in (1, full) for length, full in zip(given, shape, strict=True)]
+        if all(fitting):
+            return pixels
+        count = math.prod(given[:3])
+        if count in given[:3] and (not mask.colour or "guessed" in mask.extras):
+            for axes in (scene.axes, [axis for axis in scene.axes if axis[0] != "C"]):
+                if math.prod((layout := Layout.of(axes)).shape) == count:
+                    numbers = layout.fold(np.arange(count))[..., 0, 0]
+                    apart = numbers.shape[1] > 1
+                    return _Restacked(pixels, numbers.repeat(scene.samples if apart else 1, 1))
+        if fitting[0] and fitting[2] and given[1] == mask.samples == 3:
+            return pixels
+    raise ValueError(
+        f"The mask has shape {given} as (T, C, Z, Y, X), but the image has {shape}. "
+        "Pass a mask of the same size, for each frame or one for all."
+    )
 
 
 def declares_holes(scene: Scene) -> bool:
@@ -99,17 +136,10 @@ def open_one(path: Path, volume: bool) -> Scene:
     return first
 
 
-def split(scene: Scene, args: argparse.Namespace, given: Any, fill: bool) -> list[Series]:
-    """One series for each channel that was recorded apart. ``given`` is the user's mask."""
+def split(scene: Scene, args: argparse.Namespace, mask: Scene | None, fill: bool) -> list[Series]:
+    """One series for each channel that was recorded apart. The ``mask`` is the user's."""
     shape, spacing = scene.pixels.shape, _spacing(scene, args)
-    if given is not None:
-        # A mask that was saved in colour has the same in each of its channels.
-        fitting = (1, shape[0]), (1, shape[1], 3), (1, shape[2]), shape[3:4], shape[4:]
-        if any(length not in right for length, right in zip(given.shape, fitting, strict=True)):
-            raise ValueError(
-                f"The mask has shape {given.shape} as (T, C, Z, Y, X), but the image has {shape}. "
-                "Pass a mask of the same size, for each frame or one for all."
-            )
+    given = None if mask is None else _laid_over(mask, scene)
     fill = fill and scene.pixels.dtype.kind == "f"
     holed = fill or given is not None or declares_holes(scene)
     measured = _Measured(scene, given, fill) if holed else None
@@ -121,7 +151,14 @@ def _spacing(scene: Scene, args: argparse.Namespace) -> tuple[float, ...] | None
     if not args.volume:
         return None
     if scene.pixels.shape[2] == 1:
-        warnings.warn("It has one slice, so it is taken as an image, not a volume.", stacklevel=1)
+        times = scene.pixels.shape[0]
+        warnings.warn(
+            f"It says that its {times} frames are time points, so each is taken as an image. "
+            "If they are slices, save it as a z-stack."
+            if times > 1
+            else "It has one slice, so it is taken as an image, not a volume.",
+            stacklevel=1,
+        )
         return None
     if args.spacing or (scene.spacing and scene.spacing[0]):
         return args.spacing or scene.spacing  # type: ignore[return-value]

@@ -157,3 +157,59 @@ def test_the_noise_in_words_as_json_and_as_a_plot(run):
     assert record["gain"] == pytest.approx(3, rel=0.1)
     assert str(dms.NoiseModel.from_dict(json.loads(json.dumps(record["model"])))) in out[0]
     assert "overwrite" in run("white.png", "--plot", "white.png", command="noise")[2][0]
+
+
+@pytest.mark.parametrize(
+    ("axes", "stack", "name", "count"),
+    [
+        ("TYX", (3,), "m.tif", 3),
+        ("TYX", (3,), "m.npy", 3),
+        ("ZCYX", (3, 2), "m.tif", 6),
+        ("TCYX", (2, 3), "m.tif", 2),
+        ("TYX", (3,), "green.png", 1),
+    ],
+)
+def test_a_mask_follows_the_frames_whatever_its_axes_are_called(run, axes, stack, name, count):
+    masks = np.stack([np.roll(~holes(), k, 0) for k in range(count)]).astype("u1")
+    if name == "m.npy":
+        np.save(name, masks)
+    else:
+        dms.write_image(
+            name, masks[:, None] if count > 1 else masks * np.uint8([[[0]], [[9]], [[0]]])
+        )
+    each = masks.repeat(np.prod(stack) // count, 0).reshape(*stack, *TRUTH.shape)
+    tifffile.imwrite("a.tif", np.where(each, noisy(), np.nan), imagej=True, metadata={"axes": axes})
+    assert run("a.tif", "-o", "b.tif", "--mask", name, "--tune-once")[0] == 0
+    assert rms(tifffile.imread("b.tif") - TRUTH) < 50
+
+
+def test_channels_in_files_of_their_own_share_no_plan(run):
+    for name, sigma in (("a", 20), ("b", 80)):
+        metadata = {"Channel": {"Name": [name]}, "PhysicalSizeX": 0.5}
+        tifffile.imwrite(f"{name}.ome.tif", noisy(sigma=sigma), metadata=metadata)
+    options = "-o", "out", "--tune-once", "--contours", "--json"
+    _, (a, b), complaints = run("a.ome.tif", "b.ome.tif", *options)
+    assert (b["sigma"] > 2 * a["sigma"], complaints) == (True, [])
+
+
+def test_a_plan_in_other_units_or_with_old_channels_is_pointed_out(run):
+    np.save("a.npy", noisy())
+    Path("p.channel-1.safetensors").touch()
+    assert "p.channel-1" in run("a.npy", "-o", "b.npy", "--save-plan", "p.safetensors")[2][0]
+    for factor, count in ((1, 0), (257, 1), (1 / 257, 1)):
+        np.save("c.npy", factor * noisy())
+        lines = run("c.npy", "-o", "d.npy", "--plan", "p.safetensors")[2]
+        assert sum("the plan is for" in line for line in lines) == count
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ("-o a.npy/b.npy", "not a folder"),
+        ("-o out", "for a new folder"),
+        ("-o b.npy --save-plan .", "is a folder"),
+    ],
+)
+def test_a_place_that_cannot_be_written_is_refused_first(run, options, cause):
+    Path("a.npy").touch()
+    assert cause in run("a.npy", *options.split())[2][0]
