@@ -54,13 +54,15 @@ class Denoiser(nn.Module):
     def forward(self, x: Tensor, sigma: Numbers | None = None, *_: Any, **__: Any) -> Tensor:
         """Denoise ``(B, C, H, W)``. ``sigma`` is a number, or has one value for each image.
 
-        An image whose σ is 0 comes back as it is: diffusion samplers end on that level.
+        An image whose σ is 0 comes back as it is: diffusion samplers end on that level. A
+        layer or solver with three numbers as its ``spacing`` takes ``(B, C, Z, Y, X)``.
         """
-        checks.check_batch(x, "x")
+        options = getattr(self.model, "options", None)
+        checks.check_batch(x, "x", options.lattice.ndim if options else 2)
         if sigma is None:
             return self._restore(x, None)
         levels = checks.per_image(checks.as_positive(sigma, "sigma", or_zero=True), x, "sigma")
-        silent = (levels == 0).view(-1, 1, 1, 1)
+        silent = (levels == 0).view(-1, *[1] * (x.ndim - 1))
         return torch.where(silent, x, self._restore(x, levels.masked_fill(levels == 0, 1)))
 
     @staticmethod
@@ -75,6 +77,6 @@ class Denoiser(nn.Module):
             return self.model.restore(x, sigma)
         if sigma is None and not self._by_rule:
             return self.model(x).image
-        gain = self.reference_sigma / noise_level(x, sigma)
+        gain = self.reference_sigma / noise_level(x, sigma).view(-1, *[1] * (x.ndim - 1))
         options = {"lam": self.model.lam * x.shape[1]} if self._by_rule else {}
         return (self.model(x * gain, **options).image / gain).to(x.dtype)

@@ -81,10 +81,15 @@ class DMSLayer(nn.Module):
         >>> DMSLayer.from_tuning(tuning, iterations=30).beta.shape
         torch.Size([])
         """
+        if getattr(tuning, "beta", None) is None:
+            raise TypeError(
+                f"This {type(tuning).__name__} has no beta and lam. "
+                "Pass what SugarOptimizer().tune(noisy, sigma) returned."
+            )
         beta, lam = (values.log().mean().exp() for values in (tuning.beta, tuning.lam))
-        counts = getattr(tuning, "iterations", ()) or [
-            settling_time(float(beta), float(lam), MAX_ITER)
-        ]
+        checks.check_positive(beta, "beta")
+        scored = torch.as_tensor(getattr(tuning, "iterations", ())).flatten().tolist()
+        counts = [n for n in scored if n] or [settling_time(float(beta), float(lam), MAX_ITER)]
         options.setdefault("iterations", round(geometric_mean(counts)))
         return cls(beta, lam, **options)
 

@@ -87,3 +87,9 @@ def test_grey_saved_as_colour_goes_to_the_grey_network_even_in_a_mixed_batch():
     noisy[0] = noisy[0, 0].clone()
     out = denoiser(noisy, 0.05)
     assert_close((out[:1, :1], out[1:]), (denoiser(noisy[:1, :1], 0.05), denoiser(noisy[1:], 0.05)))
+
+
+def test_a_layer_for_volumes_takes_volumes():
+    layer, noisy = dms.DMSLayer(2, 0.01, spacing=(2, 1, 1)), add_noise(torch.zeros(2, 1, 3, 6, 7))
+    expected = torch.cat([noisy[:1], layer(noisy[1:]).image])
+    assert_close(dms.Denoiser(layer)(noisy, [0, 0.05]), expected)

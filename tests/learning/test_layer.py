@@ -221,3 +221,11 @@ def test_a_layer_from_a_tuning_iterates_enough_for_strong_smoothing():
 def test_bad_values_are_refused(beta, cause):
     with pytest.raises(ValueError, match=cause):
         dms.DMSLayer(1, 0.01)(noisy_scene(), beta)
+
+
+@pytest.mark.parametrize("shape", [(12, 12), (2, 1, 12, 12)])
+def test_a_layer_starts_from_what_denoise_found(shape):
+    out = dms.denoise(0.1 * torch.randn(shape, generator=torch.Generator().manual_seed(0)), 0.1)
+    assert out.iterations.min() <= dms.DMSLayer.from_tuning(out).iterations <= out.iterations.max()
+    with pytest.raises(TypeError, match="no beta and lam"):
+        dms.DMSLayer.from_tuning(out.image)
