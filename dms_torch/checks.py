@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 import math
+import warnings
 from collections.abc import Callable, Collection
 from numbers import Integral, Real
 from typing import Any
@@ -13,7 +15,27 @@ from torch import Tensor
 
 
 class NoiseWarning(UserWarning):
-    """The image does not fit the model of white Gaussian noise at the level used."""
+    """The image does not fit the noise model, or is too small to tell its noise."""
+
+
+def warn(message: str, category: type[Warning] = NoiseWarning) -> None:
+    """Warn at the caller's own line, however deep in the package the cause was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def as_array(values: Any, name: str) -> np.ndarray:
+    """``np.asarray``, with an error that says which argument is ragged."""
+    try:
+        return np.asarray(values)
+    except ValueError as error:
+        if not isinstance(values, list | tuple):
+            raise
+        raise ValueError(
+            f"{name} holds items of different shapes. Pass one array, or crop them to one shape."
+        ) from error
 
 
 def check_batch(noisy: Any, name: str = "noisy", ndim: int = 2) -> None:
@@ -68,7 +90,7 @@ def as_positive(value: Any, name: str, *, or_zero: bool = False) -> Tensor:
         numbers = value
     elif isinstance(value, int | float) and not isinstance(value, bool):
         numbers = torch.tensor(value, dtype=torch.float64)
-    elif (array := np.array(value)).dtype.kind in "iuf":
+    elif (array := as_array(value, name)).dtype.kind in "iuf":
         numbers = torch.from_numpy(array.astype(np.float64))
     else:
         raise TypeError(f"{name} is {value!r}. Pass a positive number, or one for each image.")

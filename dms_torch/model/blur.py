@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dms_torch.checks import as_array
 from dms_torch.model.lattice import PLANE, Lattice, pad_axes
 
 GAUSSIAN_REACH = 4.0
@@ -49,25 +50,34 @@ def as_kernel(blur: Any, lattice: Lattice = PLANE) -> Tensor:
     return kernel / sums
 
 
-def check_kernel_fits(kernel: Tensor, noisy: Tensor) -> None:
-    """Require a result of ``as_kernel`` to suit a batch."""
-    if kernel.shape[0] not in (1, noisy.shape[1]):
+def check_kernel_fits(kernel: Tensor, shape: Sequence[int]) -> None:
+    """Require a result of ``as_kernel`` to suit a batch of this shape.
+
+    A thin stack is often shallower than its blur, so along Z only the bright core has to fit.
+    """
+    (_, channels, *size), taps = shape, list(kernel.shape[1:])
+    if kernel.shape[0] not in (1, channels):
         raise ValueError(
-            f"blur has {kernel.shape[0]} kernels, but noisy has {noisy.shape[1]} channel(s). "
+            f"blur has {kernel.shape[0]} kernels, but noisy has {channels} channel(s). "
             "Pass one kernel, or one for each channel along its first axis."
         )
-    if any(taps > size for taps, size in zip(kernel.shape[1:], noisy.shape[2:], strict=True)):
+    if len(size) == 3 and taps[0] > size[0]:
+        peaks = kernel.abs().amax((0, 2, 3))
+        taps[0] = int((peaks >= peaks.max() / 2).count_nonzero())
+    if any(count > length for count, length in zip(taps, size, strict=True)):
         raise ValueError(
             f"blur has a kernel of size {tuple(kernel.shape[1:])}, which is larger than the image, "
-            f"{tuple(noisy.shape[2:])}. Crop the kernel around its centre, or pass a smaller σ."
+            f"{tuple(size)}. Crop the kernel around its centre, or pass a smaller σ."
         )
 
 
 def _as_real(blur: Any) -> Tensor:
     if isinstance(blur, Tensor) and not blur.is_complex():
         return blur.cpu().double()
-    if not isinstance(blur, Tensor | bool) and (array := np.array(blur)).dtype.kind in "biuf":
-        return torch.from_numpy(array.astype(np.float64))
+    if not isinstance(blur, Tensor | bool | np.bool_):
+        array = as_array(blur, "blur")
+        if array.dtype.kind in "biuf":
+            return torch.from_numpy(array.astype(np.float64))
     raise TypeError(
         f"blur is a {type(blur).__name__}. Pass an array of real numbers, "
         "or a Gaussian's σ in pixels."

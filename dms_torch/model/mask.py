@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from dms_torch.checks import is_free_to_read
+from dms_torch.checks import as_array, is_free_to_read
 from dms_torch.model.lattice import PLANE, Lattice, pad_axes, pad_axis
 
 NEIGHBOUR_WEIGHT = 0.25
@@ -19,10 +20,10 @@ NEIGHBOUR_WEIGHT = 0.25
 def as_mask(mask: Any) -> Tensor:
     """Return a boolean tensor that is true where a pixel was measured."""
     if not isinstance(mask, Tensor):
-        array = np.array(mask)
+        array = as_array(mask, "mask")
         if array.dtype.kind not in "biuf":
             raise TypeError(f"mask is a {type(mask).__name__}. Pass an array of booleans.")
-        mask = torch.from_numpy(array if array.dtype == bool else array.astype(np.float32))
+        mask = torch.from_numpy(array.astype(bool if array.dtype == bool else np.float32))
     if mask.dtype == torch.bool:
         return mask
     if is_free_to_read(mask) and not ((mask == 0) | (mask == 1)).all():
@@ -35,17 +36,21 @@ def as_mask(mask: Any) -> Tensor:
 
 def mask_for(mask: Tensor, noisy: Tensor) -> Tensor:
     """Give a mask the axes and the device of a batch. It may serve all images, or all channels."""
-    size, shape = tuple(noisy.shape[2:]), (1,) * (noisy.ndim - mask.ndim) + tuple(mask.shape)
-    if (
-        shape[2:] != size
-        or shape[0] not in (1, noisy.shape[0])
-        or shape[1] not in (1, noisy.shape[1])
-    ):
+    size = tuple(noisy.shape[2:])
+    if not mask_suits(mask.shape, noisy.shape):
         raise ValueError(
             f"mask has shape {tuple(mask.shape)}, but noisy has {tuple(noisy.shape)}. Pass "
             f"{size} for all images, {(noisy.shape[0], 1, *size)} for each, or the shape of noisy."
         )
-    return mask.reshape(shape).to(noisy.device)
+    return mask[(None,) * (noisy.ndim - mask.ndim)].to(noisy.device)
+
+
+def mask_suits(shape: Sequence[int], batch: Sequence[int]) -> bool:
+    """Whether it broadcasts to a batch, and has no axis that may be of images or of channels."""
+    if len(shape) == len(batch) - 1 and shape[0] == batch[0] > 1:
+        return False
+    shape = (1,) * (len(batch) - len(shape)) + tuple(shape)
+    return shape[2:] == tuple(batch[2:]) and shape[0] in (1, batch[0]) and shape[1] in (1, batch[1])
 
 
 def check_measured(mask: Tensor) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d
 
 from dms_torch import checks
-from dms_torch.model.mask import as_mask, check_measured, mask_for
+from dms_torch.model.mask import as_mask, check_measured, mask_for, mask_suits
 
 _MOST_COLOUR_CHANNELS = 4
 
@@ -59,16 +58,25 @@ class Arrangement(NamedTuple):
 
     def sliceable_mask(self, mask: Any, shape: Sequence[int]) -> Any:
         """Check the shape of a mask that ``read`` is to take parts of."""
-        mask, size = as_sliceable(mask), self.batch_shape(shape)[2:]
-        if len(mask.shape) in (self.spatial, self.ndim):
-            own = self.batch_shape(mask.shape) if len(mask.shape) == self.ndim else mask.shape
-            outer = zip(own[: -self.spatial], self.batch_shape(shape), strict=False)
-            if tuple(own[-self.spatial :]) == size and all(a in (1, b) for a, b in outer):
-                return mask
-        raise ValueError(
-            f"mask has shape {tuple(mask.shape)}, but noisy has {tuple(shape)}. "
-            f"Pass that shape, or {size}."
-        )
+        mask = as_sliceable(mask)
+        self.check_mask(mask.shape, shape)
+        return mask
+
+    def mask_suits(self, mask: Sequence[int], shape: Sequence[int]) -> bool:
+        """Whether a mask of the first shape serves an input of the second."""
+        own = self.batch_shape(mask) if len(mask) == self.ndim else mask
+        return mask_suits(own, self.batch_shape(shape))
+
+    def check_mask(self, mask: Sequence[int], shape: Sequence[int]) -> None:
+        """Refuse one that does not, in the caller's own shapes."""
+        if not self.mask_suits(mask, shape):
+            channels, size = self.order[-self.spatial - 1 :][0], self.batch_shape(shape)[2:]
+            grey = (*shape[:channels], 1, *shape[channels + 1 :])
+            shapes = tuple(shape), grey if self.ndim == self.spatial + 2 else size, size
+            raise ValueError(
+                f"mask has shape {tuple(mask)}, but noisy has {tuple(shape)}. "
+                f"Pass {' or '.join(map(str, dict.fromkeys(shapes)))}."
+            )
 
     def unbatch(self, values: Any) -> Any:
         """Drop the batch axis, unless the input had one."""
@@ -79,6 +87,7 @@ class Arrangement(NamedTuple):
         if mask is None:
             return None
         mask = as_mask(mask)
+        self.check_mask(mask.shape, self.restore(batch).shape)
         mask = mask_for(self.batch(mask) if mask.ndim == self.ndim else mask, batch)
         return None if mask.all() else mask
 
@@ -104,7 +113,7 @@ def arrangement_of(shape: Sequence[int], channel_axis: int | None, spatial: int)
             f"{other if spatial == 2 else 'for images leave spacing out'}."
         )
     if channel_axis is not None:
-        if not isinstance(channel_axis, Integral):
+        if isinstance(channel_axis, bool) or not isinstance(channel_axis, Integral):
             raise TypeError(f"channel_axis is {channel_axis!r}. Pass an axis, such as -1.")
         if len(shape) == spatial or not -len(shape) <= channel_axis < len(shape):
             raise ValueError(
@@ -146,10 +155,10 @@ def hint_at_slices(batch: Tensor, arrangement: Arrangement) -> None:
     rows, columns = (min(16, side // 8) + 1 for side in size)
     coarse = adaptive_avg_pool2d(batch[0].detach().float(), (rows, columns))
     if coarse.diff(dim=0).square().mean() < coarse.var((1, 2)).mean() / 2:
-        warnings.warn(
+        checks.warn(
             f"The {channels} channels look like slices. For a volume pass spacing=(z, y, x), which "
             f"is much cleaner; for true channels, channel_axis={arrangement.ndim - 3}.",
-            stacklevel=3,
+            UserWarning,
         )
 
 
@@ -166,7 +175,7 @@ def as_floats(noisy: Any) -> Tensor:
         return noisy.to(torch.float32 if noisy.element_size() <= 2 else checks.sum_dtype(noisy))
     if np.ma.is_masked(noisy):
         raise TypeError("noisy is a masked array. Pass noisy.filled(0), with mask=~noisy.mask.")
-    array = np.asarray(noisy)
+    array = checks.as_array(noisy, "noisy")
     # torch takes no negative strides, no foreign byte order and no read-only memory.
     array = np.require(array, float_dtype(array.dtype, type(noisy).__name__), ["C", "W", "A"])
     return torch.from_numpy(array.copy() if min(array.strides, default=0) < 0 else array)

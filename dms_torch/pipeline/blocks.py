@@ -123,7 +123,7 @@ def _check(plan: Plan, shape: tuple[int, ...]) -> None:
         )
     plan.noises[0].check_channels(shape[1])
     if plan.blur is not None:
-        check_kernel_fits(plan.blur, torch.empty(shape, device="meta"))
+        check_kernel_fits(plan.blur, shape)
 
 
 def _grid(plan: Plan, shape: Sequence[int], chunked: Sequence[int] | None, masked: bool) -> _Grid:

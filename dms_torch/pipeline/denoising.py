@@ -108,11 +108,12 @@ def denoise(
         preset, seed, channel_axis, model, shared_edges, noise, blur, spacing, weights
     )
     batch, measured, arrangement = as_batch(noisy, channel_axis, options.lattice.ndim, mask)
+    options.check_blur(batch.shape)
     samples = [sample_of(*pair, options) for pair in each_image(batch, measured)]
     hint_at_slices(samples[0].values, arrangement)
     with showing_progress(progress):
         plan = fit_each(samples, sigma, options)
-        plan.keep_mask(mask)
+        plan.keep(arrangement, mask)
         return _result(plan.solve(batch, measured), plan, arrangement)
 
 

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from dms_torch import checks
-from dms_torch.model.blur import check_kernel_fits
 from dms_torch.noise.channels import noise_sources
 from dms_torch.noise.estimation import Estimate, examine, examine_white
 from dms_torch.noise.model import NoiseModel
@@ -25,6 +25,9 @@ from dms_torch.pipeline.tuned_network import TunedNetwork
 from dms_torch.pipeline.tuned_solver import TunedSolver
 from dms_torch.progress import showing_progress
 from dms_torch.solver.modules import Numbers
+
+FEWEST_TO_JUDGE = 100
+"""Fewer values may be alike by chance."""
 
 
 def fit(
@@ -47,7 +50,7 @@ def fit(
 
     It takes ``denoise``'s arguments. For one image, ``fit(z)(z).image`` is ``denoise(z).image``.
     Of a large sample, which may be a dask or Zarr array, it reads only a spread of blocks. The plan
-    keeps a ``mask`` that is in memory, for calls that bring none.
+    keeps the ``mask`` for calls that bring none, unless it is both large and not in memory.
 
     >>> frames = ellipses(48).image + 0.05 * torch.randn(4, 1, 48, 48)
     >>> round(fit(frames).noise.sigma, 2)
@@ -56,11 +59,13 @@ def fit(
     options = Options(
         preset, seed, channel_axis, model, shared_edges, noise, blur, spacing, weights
     )
+    if (sigma.numel() if isinstance(sigma, Tensor) else np.asarray(sigma).size) > 1:
+        raise ValueError("fit makes one plan for all its frames. Pass one number as sigma.")
     frames, arrangement = read_sample(sample, mask, options)
     hint_at_slices(frames.values, arrangement)
     with showing_progress(progress):
         plan = fit_each([frames], sigma, options)
-    plan.keep_mask(mask)
+    plan.keep(arrangement, mask)
     return plan
 
 
@@ -100,8 +105,10 @@ def read_sample(sample: Any, mask: Any, options: Options) -> tuple[Frames, Arran
         # The paper's search sees every pixel, if they are in memory.
         in_memory = isinstance(sample, Tensor) or type(sample).__name__ == "ndarray"
         if is_large(sample.shape, arrangement) and not (options.preset == "paper" and in_memory):
+            options.check_blur(arrangement.batch_shape(sample.shape))
             return spread(sample, mask, arrangement, lattice), arrangement
     batch, measured, arrangement = as_batch(sample, options.channel_axis, lattice.ndim, mask)
+    options.check_blur(batch.shape)
     return whole(batch, measured, lattice), arrangement
 
 
@@ -117,8 +124,8 @@ def fit_each(samples: Sequence[Frames], sigma: Numbers | None, options: Options)
     """A plan with one tuning for each sample."""
     if sigma is not None and isinstance(options.noise, NoiseModel):
         raise ValueError("sigma and noise both say what the noise is. Pass one of them.")
-    if options.blur is not None:
-        check_kernel_fits(options.blur, samples[0].values)
+    if isinstance(sigma, NoiseModel):
+        raise TypeError("sigma is a NoiseModel, not a number. Pass it by name: noise=model.")
     given = [None] * len(samples) if sigma is None else _given_levels(sigma, samples)
     noises = [_noise_of(*pair, options) for pair in zip(samples, given, strict=True)]
     planes = [
@@ -152,7 +159,8 @@ def _noise_of(sample: Frames, sigma: float | None, options: Options) -> NoiseMod
     if isinstance(noise := options.noise, NoiseModel):
         noise.check_channels(frames.shape[1])
         if not noise.is_white or not noise.sigma:
-            return noise.for_sample(noise.planes(frames), None if noise.mosaic else measured)
+            noise = noise.for_sample(noise.planes(frames), None if noise.mosaic else measured)
+            return _checked_against_spread(noise, sample, options)
     elif sigma is not None:
         noise = NoiseModel(sigma)
     elif noise == "auto" and options.preset != "paper":
@@ -163,7 +171,25 @@ def _noise_of(sample: Frames, sigma: float | None, options: Options) -> NoiseMod
         )
     slices, _ = as_slices(frames, None)
     noise = replace(noise, sources=noise_sources(slices))
-    if measured is None and noise.sigma:
+    if measured is not None:
+        return _checked_against_spread(noise, sample, options)
+    if noise.sigma:
         # With plain D-MS, a negative risk gives away a σ that is too large.
         check_given_level(slices, noise, too_large=options.model == "unrolled")
+    return noise
+
+
+def _checked_against_spread(noise: NoiseModel, sample: Frames, options: Options) -> NoiseModel:
+    """No noise varies more than the image itself. The network has no risk to give that away."""
+    if options.model == "unrolled":
+        frames, measured, _ = sample
+        values = frames if measured is None else frames.masked_select(measured)
+        if (
+            values.numel() >= FEWEST_TO_JUDGE
+            and 0 < (most := float(values.std())) < noise.sigma / 2
+        ):
+            checks.warn(
+                f"The given noise is too large: its deviation is {noise.sigma:.3g}, and the whole "
+                f"image's {most:.3g}. The result will be too smooth. Check its units."
+            )
     return noise

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dms_torch import checks
-from dms_torch.model.blur import as_kernel
+from dms_torch.model.blur import as_kernel, check_kernel_fits
 from dms_torch.model.lattice import Lattice, as_lattice
 from dms_torch.noise.model import NoiseModel
 from dms_torch.tuning.optimizer import PRESETS
@@ -51,6 +51,11 @@ class Options:
             object.__setattr__(self, "spacing", self.lattice.steps)
         if self.blur is not None:
             object.__setattr__(self, "blur", as_kernel(self.blur, self.lattice))
+
+    def check_blur(self, shape: Sequence[int]) -> None:
+        """Against the whole ``(B, C, *size)``: the blocks of a sample may be smaller than it."""
+        if self.blur is not None:
+            check_kernel_fits(self.blur, shape)
 
     @property
     def lattice(self) -> Lattice:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import os
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -18,9 +19,10 @@ from dms_torch.model.lattice import Lattice
 from dms_torch.model.mask import as_mask, fill
 from dms_torch.noise import mosaic
 from dms_torch.noise.model import NoiseModel
-from dms_torch.pipeline.arrays import arrangement_of, as_batch, as_sliceable
+from dms_torch.pipeline.arrays import Arrangement, arrangement_of, as_batch, as_floats, as_sliceable
 from dms_torch.pipeline.blocks import in_blocks
 from dms_torch.pipeline.options import Options
+from dms_torch.pipeline.sampling import MOST_PIXELS
 from dms_torch.progress import progress_bar
 from dms_torch.tuning.objective import Search
 
@@ -36,8 +38,10 @@ class Plan(nn.Module):
 
     Attributes:
         model: ``"dms"`` or ``"unrolled"``.
-        channel_axis, shared_edges, blur, spacing: as they were given to ``fit``.
-        mask: for calls that bring none.
+        channel_axis, shared_edges: as they were given to ``fit``. The channels keep their place
+            from the end, so a plan that was fitted on a batch takes its frames, and the reverse.
+        blur, spacing: the normalised kernels, and the steps relative to the finest.
+        mask: for calls that bring none. Set it to ``None`` for images that have no holes.
         searches: how each tuning was found. They are not saved.
 
     >>> frames = ellipses(48).image + 0.05 * torch.randn(4, 1, 48, 48)
@@ -57,6 +61,7 @@ class Plan(nn.Module):
         self.spacing = options.spacing
         self.mask: Tensor | None = None
         self.searches: list[Search] = []
+        self._sample_axes = 0
         for name, values in tuning.items():
             self.register_buffer(name, values.clone(memory_format=torch.contiguous_format))
 
@@ -80,8 +85,9 @@ class Plan(nn.Module):
 
     def forward(self, noisy: Any, mask: Any = None) -> Any:
         """A ``Solution``, or the network's ``UnrolledSolution``, arranged as ``denoise``'s."""
-        mask = self.mask if mask is None else mask
-        batch, measured, arrangement = as_batch(noisy, self.channel_axis, self.lattice.ndim, mask)
+        noisy = as_floats(noisy)
+        arrangement, mask = self._arranged(noisy.shape, mask)
+        batch, measured, _ = as_batch(noisy, arrangement.channel_axis, arrangement.spatial, mask)
         image, *rest = solution = self.solve(batch, measured)
         return type(solution)(arrangement.restore(image), *map(arrangement.unbatch, rest))
 
@@ -99,13 +105,19 @@ class Plan(nn.Module):
         if callable(big) and not hasattr(big, "shape"):
             return super().apply(big)
         big = as_sliceable(big)
-        arrangement = arrangement_of(big.shape, self.channel_axis, self.lattice.ndim)
-        return in_blocks(self, big, self.mask if mask is None else mask, arrangement)
+        arrangement, mask = self._arranged(big.shape, mask)
+        return in_blocks(self, big, mask, arrangement)
+
+    def adjusted(self, beta: float = 1.0, lam: float = 1.0) -> Plan:
+        """A copy with β and λ multiplied by these: for smoother regions, and for fewer contours."""
+        raise ValueError(
+            'The network has no beta or lam to adjust. Fit with model="dms", or with another sigma.'
+        )
 
     def solve(self, batch: Tensor, measured: Tensor | None = None) -> Any:
         """The same for a checked ``(B, C, *size)`` batch, and a mask that broadcasts to it."""
         if self.blur is not None:
-            check_kernel_fits(self.blur, batch)
+            check_kernel_fits(self.blur, batch.shape)
         if len(self.noises) == 1:
             return self._solve_images(batch, measured, 0)
         if len(self.noises) != len(batch):
@@ -116,10 +128,37 @@ class Plan(nn.Module):
         pairs = progress_bar(each_image(batch, measured), desc="Denoising")
         return joined([self._solve_images(x, mask, k) for k, (x, mask) in enumerate(pairs)])
 
-    def keep_mask(self, mask: Any) -> None:
-        """Use ``mask`` in the calls that bring none. One that is not in memory is not kept."""
-        in_memory = isinstance(mask, Tensor | np.ndarray | list)
-        self.mask = as_mask(mask).clone() if in_memory else None
+    def keep(self, arrangement: Arrangement, mask: Any) -> None:
+        """Remember how the sample was arranged, and its mask, unless that is large and not read."""
+        self._sample_axes = arrangement.ndim
+        in_memory = isinstance(mask, Tensor | np.ndarray) and not isinstance(mask, np.memmap)
+        small = mask is not None and math.prod(getattr(mask, "shape", ())) <= MOST_PIXELS
+        self.mask = as_mask(mask).clone() if in_memory or small else None
+
+    @property
+    def _channels_from_end(self) -> int | None:
+        axis = self.channel_axis
+        return axis if axis is None or axis < 0 else axis - self._sample_axes
+
+    def _arranged(self, shape: Sequence[int], mask: Any) -> tuple[Arrangement, Any]:
+        """How to read an input, and its mask. The plan's own gains or loses a batch axis."""
+        arrangement = arrangement_of(shape, self._channels_from_end, self.lattice.ndim)
+        if mask is None and self.mask is not None:
+            mask = self.mask
+            if (extra := mask.ndim - len(shape)) > 0:
+                mask = mask.squeeze(tuple(range(extra)))
+            elif mask.ndim > self.lattice.ndim:
+                mask = mask[(None,) * -extra]
+            if not arrangement.mask_suits(mask.shape, shape):
+                raise ValueError(
+                    f"The plan's own mask has shape {tuple(self.mask.shape)}, but noisy has "
+                    f"{tuple(shape)}. Pass another as mask=, or set plan.mask = None."
+                )
+        return arrangement, mask
+
+    def extra_repr(self) -> str:
+        given = [name for name in ("blur", "mask", "spacing") if getattr(self, name) is not None]
+        return f"noise={self.noise!r}" + (f", with {', '.join(given)}" if given else "")
 
     def _solve_images(self, batch: Tensor, measured: Tensor | None, index: int) -> Any:
         noise = self.noises[index]
@@ -149,8 +188,13 @@ class Plan(nn.Module):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file, with a format version."""
-        names = "model", "channel_axis", "shared_edges", "spacing"
-        settings = {name: getattr(self, name) for name in names}
+        axis = self._channels_from_end
+        settings = {
+            "model": self.model,
+            "channel_axis": None if axis is None else int(axis),
+            "shared_edges": bool(self.shared_edges),
+            "spacing": self.spacing,
+        }
         given = {name: x for name in ("blur", "mask") if (x := getattr(self, name)) is not None}
         save_tensors(
             path, self.state_dict() | given, *_FORMAT, settings | {"count": len(self.noises)}

@@ -52,13 +52,15 @@ def spread(array: Any, mask: Any, arrangement: Arrangement, lattice: Lattice) ->
     sides = [min(pair) for pair in zip(size, BLOCKS[lattice.ndim], strict=True)]
     # An image that is thin one way gets blocks that are longer the other.
     sides[-1] = min(size[-1], sides[-1] * max(1, BLOCKS[lattice.ndim][-2] // sides[-2]))
-    grid = [count, *(length // side for length, side in zip(size, sides, strict=True))]
+    starts = [_starts(*pair) for pair in zip(size, sides, strict=True)]
+    grid = [count, *map(len, starts)]
     wanted = max(1, MOST_PIXELS // math.prod(sides))
     mask = None if mask is None else arrangement.sliceable_mask(mask, array.shape)
 
     kept: list[tuple[Tensor, Tensor]] = []
+    blank = []
     for seen, (image, *tile) in enumerate(_scattered(grid, PATIENCE * wanted), 1):  # noqa: B007
-        space = [slice(k * side, (k + 1) * side) for k, side in zip(tile, sides, strict=True)]
+        space = [slice(x[k], x[k] + n) for x, k, n in zip(starts, tile, sides, strict=True)]
         where = [slice(image, image + 1), slice(None), *space]
         block = as_floats(arrangement.read(array, where)).detach()
         measured = torch.ones_like(block[:, :1], dtype=torch.bool)
@@ -68,11 +70,28 @@ def spread(array: Any, mask: Any, arrangement: Arrangement, lattice: Lattice) ->
         values = block.masked_select(measured) if mask is not None else block
         if values.numel() and values.amin() < values.amax():
             kept.append((block, measured))
+        elif values.numel():
+            blank = [(block, measured)]
         if len(kept) == wanted:
             break
-    blocks, masks = map(torch.cat, zip(*kept or [(block, measured)], strict=True))
+    if not kept + blank:
+        raise ValueError(
+            f"mask has no measured pixel in the {seen} blocks that were looked at. It must be true "
+            "where a pixel was measured. If few were, fit on a crop that holds them."
+        )
+    blocks, masks = map(torch.cat, zip(*kept or blank, strict=True))
     sample = whole(blocks, None if masks.all() else masks, lattice)
     return sample._replace(stands_for=math.prod(shape) / channels / (seen * math.prod(sides)))
+
+
+def _starts(length: int, side: int) -> list[int]:
+    """Of the blocks along an axis. A wide remainder gets one that overlaps its neighbour.
+
+    That one keeps the phase of a colour mosaic, and of JPEG's squares.
+    """
+    starts = list(range(0, length - side + 1, side))
+    last = (length - side) // 8 * 8
+    return [*starts, last] if last - starts[-1] >= side / 4 else starts
 
 
 def _scattered(grid: Sequence[int], most: int) -> Iterator[tuple[int, ...]]:

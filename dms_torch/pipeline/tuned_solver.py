@@ -6,8 +6,10 @@ import copy
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -103,8 +105,10 @@ class TunedSolver(Plan):
         return plan
 
     def adjusted(self, beta: float = 1.0, lam: float = 1.0) -> TunedSolver:
-        """A copy with β and λ multiplied by these: for smoother regions, and for fewer contours."""
-        checks.as_positive([beta, lam], "A factor")
+        for name, factor in (("beta", beta), ("lam", lam)):
+            if np.ndim(factor) or not isinstance(factor, Real | Tensor):
+                raise TypeError(f"{name} is {factor!r}. Pass one number: a factor, such as 2.")
+            checks.as_positive(factor, name)
         plan = copy.deepcopy(self)
         plan.beta, plan.lam, plan.searches = beta * self.beta, lam * self.lam, []
 

@@ -75,7 +75,7 @@ class SolverOptions:
         """Check a batch, and any ``numbers`` that must be positive."""
         checks.check_batch(noisy, ndim=self.lattice.ndim)
         if self.blur is not None:
-            check_kernel_fits(self.blur, noisy)
+            check_kernel_fits(self.blur, noisy.shape)
         mask = self.mask_for(noisy, mask)
         if self.may_read(noisy):
             if mask is not None:

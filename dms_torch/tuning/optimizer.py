@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from functools import partial
@@ -154,11 +153,9 @@ def _check_risk(search: Search, target: Target, tol: float) -> None:
     # Edges close by λ/2βη an iteration. If Ψ then changes by under tol, the solver stops at once.
     first_change = size * search.best.lam**2 / (search.best.beta * ETA)
     if sigma < DIMMEST_SIGMA and (relative > 0.9 or first_change <= tol):
-        warnings.warn(
+        checks.warn(
             f"Little will be removed: sigma is {sigma:.2g}, and the solver is made for "
-            f"levels above {DIMMEST_SIGMA}. Scale the image up, or call denoise(), which does.",
-            checks.NoiseWarning,
-            stacklevel=4,
+            f"levels above {DIMMEST_SIGMA}. Scale the image up, or call denoise(), which does."
         )
     # Even with the right σ, SURE/σ²N scatters by √(2/N), and by twice σ's own error.
     # A model of other noise is itself only good to about 15 %.
@@ -167,9 +164,7 @@ def _check_risk(search: Search, target: Target, tol: float) -> None:
         if not white:
             cause = "the noise model overstates this image's noise,"
             mend = 'Check a calibration\'s units, or try noise="white"'
-        warnings.warn(
+        checks.warn(
             f"The estimated risk is negative ({relative:.2f} σ² a pixel), so {cause} "
-            f"and the result will be too smooth. {mend}.",
-            checks.NoiseWarning,
-            stacklevel=4,
+            f"and the result will be too smooth. {mend}."
         )
