@@ -316,3 +316,13 @@ def test_a_meaningless_tag_costs_no_pixel(tags):
     assert (
         dms.read_image("b.tif").dpi == picture.dpi == ((3, 3) if "ExtraSamples" in tags else None)
     )
+
+
+def test_a_tiffs_camera_moves_to_jpeg_without_a_warning(recwarn):
+    exif = Image.Exif()
+    exif[271], exif[0x8769] = "Maker", {36867: "2020:01:01 00:00:00"}
+    Image.fromarray(random_pixels((8, 9))).save("a.tif", exif=exif.tobytes())
+    rewrite("a.tif", "b.jpg")
+    with Image.open("b.jpg") as back:
+        assert back.getexif()[271] == "Maker"
+    assert not [x for x in recwarn if x.category is dms.ImageFileWarning]

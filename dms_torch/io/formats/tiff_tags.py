@@ -88,6 +88,11 @@ class Sieve:
     def __init__(self, structure: Structure, file: BinaryIO) -> None:
         self._structure, self._file = structure, file
         self.particulars: dict[str, str] = {}
+        # With a camera's record, the maker's name and the like move to other formats inside it.
+        camera = any(
+            tag.children for page in structure.chain[:1] for tag in page if tag.code in (EXIF, GPS)
+        )
+        self._unremarkable = {*_UNREMARKABLE, ORIENTATION, *_CAMERA * camera}
         self._verdicts: dict[Tag, Tag | None] = {}
         segments = [pair for page in structure.chain for pair in _segments(page)]
         self._starts = np.concatenate([starts for starts, _ in segments] or [np.zeros(0)])
@@ -123,7 +128,7 @@ class Sieve:
             self.particulars["GDAL's statistics"] = ""
             tag = Tag.of(_GDAL, ASCII, _STATISTICS.sub(b"", tag.text))
         bare_shape = tag.code == DESCRIPTION and re.fullmatch(_BARE_SHAPE, tag.text)
-        if tag.code not in _UNREMARKABLE and tag.code != ORIENTATION and not bare_shape:
+        if tag.code not in self._unremarkable and not bare_shape:
             self.particulars[name] = "TIFF"
         return tag
 
