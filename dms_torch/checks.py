@@ -56,7 +56,7 @@ def check_batch(noisy: Any, name: str = "noisy", ndim: int = 2) -> None:
             f"Add the missing axes: {name}[None] for (C, {size}), {name}[None, None] for ({size})."
         )
         if noisy.ndim > ndim + 2:
-            mend = "For volumes, (B, C, Z, Y, X), pass three numbers as spacing."
+            mend = "Volumes, (B, C, Z, Y, X), go to denoise() or a solver, with spacing=(z, y, x)."
         raise ValueError(f"{name} has shape {tuple(noisy.shape)}, not (B, C, {size}). {mend}")
     if noisy.numel() == 0:
         raise ValueError(f"{name} is empty: its shape is {tuple(noisy.shape)}. Pass some pixels.")

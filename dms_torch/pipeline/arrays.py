@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -100,6 +101,8 @@ def as_sliceable(values: Any) -> Any:
     """With a NumPy dtype and a shape. What has those already is not read."""
     if isinstance(values, Tensor):
         return (values.float() if values.dtype == torch.bfloat16 else values).numpy(force=True)
+    if isinstance(values, str | os.PathLike):
+        raise TypeError(f"{values} is a path, not an array. Open it first, as with zarr.open.")
     return values if hasattr(values, "shape") else np.asarray(values)
 
 

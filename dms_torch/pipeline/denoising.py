@@ -91,7 +91,8 @@ def denoise(
         shared_edges: one edge field for all channels, or one for each.
         noise: ``"auto"`` to find its kind, ``"white"``, or a ``NoiseModel``.
         blur: to undo: a kernel, one for each channel, or a Gaussian's σ in pixels.
-        mask: true where a pixel was measured. The others may hold anything, and are filled.
+        mask: true where a pixel was measured. The others may hold anything, and are filled. It
+            has the shape of ``noisy``, perhaps with one channel, or its size in space alone.
         spacing: three numbers make the last three axes a volume, ``(Z, Y, X)``.
         weights: a file from ``dms-torch adapt`` or ``dms-torch train``, for the network.
 

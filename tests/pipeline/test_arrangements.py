@@ -57,6 +57,8 @@ def test_a_small_mask_is_kept_whatever_holds_it():
         (lambda: dms.denoise(FRAMES, dms.NoiseModel(0.1)), TypeError, "noise=model"),
         (lambda: dms.fit(FRAMES, [0.1, 0.2, 0.3]), ValueError, "one plan for all"),
         (lambda: dms.fit([np.ones((4, 4)), np.ones((4, 5))]), ValueError, "noisy.*different"),
+        (lambda: dms.fit(FRAMES, 0).apply("big.zarr"), TypeError, "is a path"),
+        (lambda: dms.Denoiser("dms")(FRAMES[None]), ValueError, r"go to denoise\(\)"),
         (lambda: dms.fit(FRAMES, 0).adjusted([1, 2]), TypeError, "one number"),
         (lambda: dms.fit(FRAMES, 0, model="unrolled").adjusted(2), ValueError, 'model="dms"'),
     ],
