@@ -15,6 +15,7 @@ from torch import Tensor
 from dms_torch import checks
 from dms_torch.noise.blocks import Blocks, sample_blocks
 from dms_torch.noise.channels import own_channels, repeated_channels
+from dms_torch.noise.correlation import Correlation
 from dms_torch.noise.curve import Curve
 from dms_torch.noise.curve_fitting import fit_curve, photon_line
 from dms_torch.noise.holes import LEAST_MEASURED, is_scattered, share_left_by_filling
@@ -40,6 +41,9 @@ CLEAR_OF_CLIPPING = 2.5
 """In deviations of the noise."""
 FAINT = 0.0015
 """Below this share of the range, the noise may be only rounding, or the shading's curvature."""
+SMOOTH, MOST_OF_THE_PICTURE = 0.8, 0.6
+"""Neighbours that are this alike, in "noise" that is this share of all the deviation, show a soft
+picture with no background. Removing that would leave nothing."""
 
 _TOO_SMALL = (
     "The image has too few pixels to tell what kind of noise it has, so white noise is assumed. "
@@ -149,6 +153,9 @@ def _examine_planes(planes: Tensor, measured: Tensor | None, scattered: bool = F
     if doubtful and not white_noise(planes, measured=measured, warn=False).sigma:
         return Estimate(NoiseModel(0.0))
 
+    if spectrum.correlation and _is_the_picture(spectrum.correlation, means.mean(), blocks):
+        return Estimate(white_noise(planes, measured=measured, warn=False), caveat=_NO_FLAT_PART)
+
     factors, units = spectrum.variances.tolist(), (blocks.unit, blocks.origin)
     readings = tuple(x.rescaled(k, *units) for x, k in zip(readings, factors, strict=True))
     by_source = {
@@ -165,6 +172,11 @@ def _examine_planes(planes: Tensor, measured: Tensor | None, scattered: bool = F
     if spectrum.noise_share < 0.6:
         return Estimate(noise, readings, _NO_FLAT_PART)
     return Estimate(noise, readings, _POOR_FIT if poor else "")
+
+
+def _is_the_picture(correlation: Correlation, variance: float, blocks: Blocks) -> bool:
+    whole = blocks.levels.var(1).mean() + np.square(blocks.coefficients).mean()
+    return variance > MOST_OF_THE_PICTURE**2 * whole and min(correlation.neighbours) > SMOOTH
 
 
 def _is_clear(levels: np.ndarray, reach: np.ndarray, bounds: tuple[float, float]) -> np.ndarray:

@@ -143,6 +143,12 @@ def test_texture_everywhere_gets_a_warning():
         dms.estimate_noise(grain)
 
 
+def test_a_soft_picture_with_no_background_is_not_taken_for_noise():
+    blobs = blurred(torch.randn(1, 96, 96), 1.8)
+    with pytest.warns(dms.NoiseWarning, match="flat enough"):
+        assert dms.estimate_noise(blobs).sigma < 0.05 * blobs.std()
+
+
 def test_noise_that_the_level_does_not_explain_gets_a_warning():
     sigma = torch.tensor([0.02, 0.08]).repeat_interleave(128)
     with pytest.warns(dms.NoiseWarning, match="stitched"):
