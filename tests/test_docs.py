@@ -32,6 +32,8 @@ def _files_that_the_examples_name():
 def test_the_examples_run_and_the_links_lead_somewhere(page):
     names = {}
     for code in blocks(page, "python"):
+        if "import deepinv" in code:
+            pytest.importorskip("deepinv")
         exec(compile(code, str(page), "exec"), names)
     for line in "".join(blocks(page, "sh")).splitlines():
         if line.startswith("dms-torch denoise"):

@@ -12,10 +12,26 @@ from dms_torch import checks
 from dms_torch.learning.scale import noise_scale
 from dms_torch.learning.unrolled import UnrolledDMS, UnrolledSolution, above_zero, noise_level
 from dms_torch.noise.channels import distinct_channels
+from dms_torch.noise.model import NoiseModel
 from dms_torch.solver.modules import Numbers
 
 _ALIKE = 4
 """Channels whose scales differ by more than this factor are not the colours of one picture."""
+_SHARP = 0.9
+"""Pure noise has a scale just below this many σ. More is the picture's own fine detail."""
+
+
+def suits_white_networks(images: Tensor, noise: NoiseModel) -> bool:
+    """Whether they do best on ``noise.stabilise(images)``, or else those for real noise on them.
+
+    The latter learned mostly from soft pictures, and win on those and at few photons.
+    """
+    if noise.is_white or not noise.sigma:
+        return True
+    if noise.correlation or not noise.is_balanced:
+        return False
+    scale = noise_scale(noise.independent(noise.stabilise(images)) / noise.sigma)
+    return bool(scale.mean() > _SHARP)
 
 
 def is_colour(image: Tensor) -> bool:

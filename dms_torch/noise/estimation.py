@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -69,7 +68,7 @@ class Estimate(NamedTuple):
     def warned(self) -> NoiseModel:
         """The model, once any caveat has been given as a warning."""
         if self.caveat:
-            warnings.warn(self.caveat, checks.NoiseWarning, stacklevel=3)
+            checks.warn(self.caveat)
         return self.noise
 
 
@@ -149,7 +148,8 @@ def _examine_planes(planes: Tensor, measured: Tensor | None, scattered: bool = F
     sigma = blocks.unit * math.sqrt(means.mean())
     extent = np.ptp(blocks.levels) * blocks.unit
     # The outlines in a drawing, and smooth shading, pass for strongly correlated noise.
-    doubtful = spectrum.correlation and (sigma < FAINT * extent or blocks.constant > 0.3)
+    faint = sigma < FAINT * extent or blocks.constant > 0.3
+    doubtful = faint if spectrum.correlation else not spectrum.noise_share
     if doubtful and not white_noise(planes, measured=measured, warn=False).sigma:
         return Estimate(NoiseModel(0.0))
 
@@ -176,7 +176,9 @@ def _examine_planes(planes: Tensor, measured: Tensor | None, scattered: bool = F
 
 def _is_the_picture(correlation: Correlation, variance: float, blocks: Blocks) -> bool:
     whole = blocks.levels.var(1).mean() + np.square(blocks.coefficients).mean()
-    return variance > MOST_OF_THE_PICTURE**2 * whole and min(correlation.neighbours) > SMOOTH
+    # On a constant ground, every block of a small object holds some of its outline.
+    share = MOST_OF_THE_PICTURE * (1 - blocks.constant)
+    return variance > share**2 * whole and min(correlation.neighbours) > SMOOTH
 
 
 def _is_clear(levels: np.ndarray, reach: np.ndarray, bounds: tuple[float, float]) -> np.ndarray:

@@ -228,6 +228,7 @@ class NoiseModel:
 
     def sample(self, clean: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """A noisy version of ``clean``: Gaussian, with this variance, correlation and stripes."""
+        checks.check_batch(clean, "clean", 3 if getattr(clean, "ndim", 0) == 5 else 2)
         self.check_channels(clean.shape[1])
         planes = self.planes(clean)
 

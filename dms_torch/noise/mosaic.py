@@ -35,6 +35,8 @@ def is_mosaic(frames: Tensor) -> bool:
 def split_planes(images: Tensor) -> Tensor:
     """From ``(B, 1, H, W)`` to the four colours' planes, at half the size."""
     height, width = images.shape[2:]
+    if min(height, width) < 2:
+        raise ValueError(f"The noise model is of a mosaic, but the image is only {height}×{width}.")
     return functional.pixel_unshuffle(
         functional.pad(images, (0, width % 2, 0, height % 2), mode="reflect"), 2
     )

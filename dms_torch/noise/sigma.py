@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -73,11 +72,9 @@ def check_given_level(frames: Tensor, noise: NoiseModel, *, too_large: bool) -> 
         fault, result = "large", "The result will be too smooth"
     else:
         return
-    warnings.warn(
+    checks.warn(
         f"sigma is too {fault}: {sigma:.3g}, where the image shows {level.sigma:.3g}. "
-        f"{result}. Check its units, or let it be estimated.",
-        checks.NoiseWarning,
-        stacklevel=5,
+        f"{result}. Check its units, or let it be estimated."
     )
 
 
@@ -101,12 +98,10 @@ def _warn_if_coarse(image: Tensor, sigma: float) -> None:
         coarse = white_level(thinned)
         visible = _VISIBLE * (float(thinned.max()) - float(thinned.min()))
         if coarse.tilt < _WHITE_TILT and coarse.sigma > max(2.5 * sigma, visible):
-            warnings.warn(
+            checks.warn(
                 f"The noise is not white: its level is {coarse.sigma:.3g} between distant pixels "
                 f"but {sigma:.3g} between neighbours, as after upscaling or heavy "
                 "compression. Little will be removed. Try estimate_noise, or denoise with "
-                'noise="auto".',
-                checks.NoiseWarning,
-                stacklevel=5,
+                'noise="auto".'
             )
             return

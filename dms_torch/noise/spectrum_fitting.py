@@ -25,8 +25,8 @@ CERTAIN_FALL = 1.3
 UNEVEN = 0.1
 """If the variance grows by this share even among the flat blocks, they are not noise alone."""
 STANDING_OUT = 5.0
-"""Where the typical block is this many times rougher than a flat one, texture is not everywhere.
-Flat blocks that are uneven were then flattened, by compression or by clipping in one colour."""
+"""A block this many times rougher than a flat one is never used. If most are, texture is not
+everywhere, and uneven flat blocks were flattened by compression or by clipping in one colour."""
 LEAST_MIXING = 0.1
 
 _RINGS = np.minimum(np.rint(RADIUS), SIDE).astype(int)
@@ -59,8 +59,8 @@ def fit_spectrum(coefficients: np.ndarray, independent: float, sceptical: bool) 
     ranking = roughness(low.sum(1), slopes.sum(1))
     order = np.argsort(ranking)
     limit = ranking[order[count // 30]] * FLATNESS ** (1 / np.sqrt(channels))
-    chosen = max(min(FEWEST_FLAT / independent, count // 2 + 1), np.count_nonzero(ranking <= limit))
-    flat = order[: int(chosen)]
+    plain, tolerable = (np.count_nonzero(ranking <= k * limit) for k in (1, STANDING_OUT))
+    flat = order[: int(max(plain, min(FEWEST_FLAT / independent, count // 2 + 1, tolerable)))]
     error = 1 / np.sqrt(len(flat) * independent)
 
     upper = coefficients[:, flat][..., MIDDLE | HIGH]
@@ -98,14 +98,15 @@ def fit_spectrum(coefficients: np.ndarray, independent: float, sceptical: bool) 
         spectra = np.stack(list(map(_regularised, spectra + 1e-9, growth)))
     elif mixed and between > 3 * LEAST_MIXING * textured + 2 * unevenness + inner.max() / 2:
         spectra[:] = spectra[:, MIDDLE | HIGH].mean(1, keepdims=True) + 1e-9
-    else:
-        return Spectrum(None, np.ones(channels), textured)
+    else:  # white noise has no fall, so one that lasts to the top is the picture
+        drowned = inner.min() > CERTAIN_FALL and outer.min() > 3 * LEAST_FALL
+        return Spectrum(None, np.ones(channels), textured, 0.0 if drowned else 1.0)
     mixing = axes * np.sqrt(spectra.mean(1))
     variances = np.square(mixing).sum(1)
     spectra /= spectra.mean(1, keepdims=True)
     mixing = mixing / np.sqrt(variances)[:, None] if mixed else np.empty((0, 0))
     correlation = Correlation(_rounded(spectra), _rounded(mixing))
-    flattened = ranking[order[count // 2]] > STANDING_OUT * limit
+    flattened = ranking[order[count // 2]] > STANDING_OUT * ranking[flat[-1]]
     share = 1.0 if flattened else float(np.exp(-4 * max(0, unevenness - UNEVEN)))
     return Spectrum(correlation, share * variances, textured, 0.0 if ambiguous else share)
 

@@ -12,7 +12,12 @@ from torch import Tensor
 
 from dms_torch import checks
 from dms_torch.learning import splitting, volumes
-from dms_torch.learning.pretrained import Pretrained, PretrainedReal, is_colour
+from dms_torch.learning.pretrained import (
+    Pretrained,
+    PretrainedReal,
+    is_colour,
+    suits_white_networks,
+)
 from dms_torch.learning.scale import noise_scale
 from dms_torch.learning.splitting import Strength
 from dms_torch.learning.unrolled import ALIGNMENT, UnrolledDMS, UnrolledSolution
@@ -34,7 +39,7 @@ VOLUME_REACH = 32
 
 
 class TunedNetwork(Plan):
-    """The networks for white noise at a known ``sigma``, or else those for real noise.
+    """The networks for white noise, on the stabilised image, or else those for real noise.
 
     Splitting steps around the first undo a blur and fill holes, at the ``strengths`` that were read
     off the sample. An image whose σ is 0 is left as it is.
@@ -92,7 +97,7 @@ class TunedNetwork(Plan):
             level = noise.sigma * math.sqrt(noise.copies if colour else 1)
             if options.blur is not None and not level:
                 level = 2 * FAINTEST_FOR_DEBLURRING * float(span(planes).max())
-            real = own.takes_scale if own else _is_for_real_networks(noise, options)
+            real = own.takes_scale if own else _is_for_real_networks(slices, noise, options)
             levels.append(level)
             scales.append(
                 noise_scale(normalise(slices, level or 1)).mean(0).tolist() if real else None
@@ -145,8 +150,8 @@ class TunedNetwork(Plan):
     def _denoise(self, image: Tensor, index: int) -> UnrolledSolution:
         sigma, noise, scale = float(self.sigma[index]), self.noises[index], self.scales[index]
         real = scale and partial(self._networks(index), scale=torch.tensor(scale))
-        if self.lattice.ndim == 2:
-            return _in_units(real or self._white, image, sigma)
+        if real and self.lattice.ndim == 2:
+            return _in_units(real, image, sigma)
         # Within its slices a volume's noise may be correlated. Across them it is nearly white.
         if real:
             data = normalise(image, sigma)
@@ -200,11 +205,13 @@ def _in_units(
     return solution._replace(image=restore_units(image, sigma, data, solution.image))
 
 
-def _is_for_real_networks(noise: NoiseModel, options: Options) -> bool:
+def _is_for_real_networks(slices: Tensor, noise: NoiseModel, options: Options) -> bool:
     """Deblurring weighs the noise itself, and a volume gains more from being stabilised."""
     if options.blur is not None:
         return False
-    return not noise.is_white if options.lattice.ndim == 2 else noise.correlation is not None
+    if options.lattice.ndim == 3:
+        return noise.correlation is not None
+    return not suits_white_networks(slices, noise)
 
 
 def _variances(planes: Tensor, noise: NoiseModel) -> Tensor | None:

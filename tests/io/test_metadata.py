@@ -51,7 +51,7 @@ def test_values_under_a_lookup_table_are_measurements(dtype, kind):
 @pytest.mark.parametrize("dtype", ["uint16", "float32"])
 def test_imagejs_short_table_does_not_limit_deep_values(dtype):
     values, table = random_pixels((8, 9), "uint16").astype(dtype), ramp(256, "fire")
-    tifffile.imwrite("a.tif", values, imagej=True, colormap=table)
+    tifffile.imwrite("a.tif", values, imagej=True, extratags=[(320, "H", 768, table.ravel(), True)])
     rewrite("a.tif", "b.tif")
     assert_array_equal(tifffile.imread("b.tif"), values, strict=True)
     assert_array_equal(tags_of("b.tif")[320], table)

@@ -135,3 +135,11 @@ def test_damaged_weights_get_a_clear_error():
             load_networks("bad")
     with pytest.raises(FileNotFoundError):
         load_networks("missing")
+
+
+def test_shot_noise_on_sharp_borders_goes_to_the_white_network():
+    clean = dms.ellipses(96).image[None]
+    noisy = torch.poisson(200 * clean) / 200
+    chosen = dms.denoise(noisy, model="unrolled").image
+    with torch.no_grad():
+        assert psnr(chosen, clean) > psnr(PretrainedReal().restore(noisy), clean) + 2

@@ -32,6 +32,8 @@ def test_a_checkpoint_resumes_to_the_weights_that_it_led_to(capsys):
     train.main([*options.split(), "--init", str(RELEASED / "learned.safetensors")])
     assert "step 2" not in capsys.readouterr().out
     ours, theirs = map(load_file, ("run/weights.safetensors", RELEASED / "learned.safetensors"))
+    if torch.multinomial(torch.ones(100), 1, generator=torch.Generator().manual_seed(0)) != 58:
+        pytest.skip("it resumed, but this torch draws other crops than the release's did")
     assert_close(ours, theirs, atol=3e-6, rtol=0)  # the last two steps move weights by 1e-5
 
 

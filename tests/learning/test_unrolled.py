@@ -125,6 +125,7 @@ def test_the_wrong_channels_are_refused(grey):
         dms.UnrolledDMS.pretrained(2)
 
 
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="convolves fake tensors through the driver")
 def test_differences_on_cuda_do_not_use_tf32(monkeypatch):
     convolve, allowed = torch._convolution, []
 

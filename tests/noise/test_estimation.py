@@ -149,6 +149,12 @@ def test_a_soft_picture_with_no_background_is_not_taken_for_noise():
         assert dms.estimate_noise(blobs).sigma < 0.05 * blobs.std()
 
 
+def test_outlines_in_every_block_are_not_taken_for_noise():
+    frames = dms.ellipses(24).image + 0.03 * torch.randn(16, 1, 24, 24)
+    with pytest.warns(dms.NoiseWarning, match="flat enough"):
+        assert dms.estimate_noise(frames).sigma == pytest.approx(0.03, rel=0.35)
+
+
 def test_noise_that_the_level_does_not_explain_gets_a_warning():
     sigma = torch.tensor([0.02, 0.08]).repeat_interleave(128)
     with pytest.warns(dms.NoiseWarning, match="stitched"):

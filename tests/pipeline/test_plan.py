@@ -78,8 +78,11 @@ for model in ("dms", "unrolled"):
     [
         (lambda: Path("x").write_text("no plan"), "damaged"),
         (lambda: dms.UnrolledDMS(stages=1).save("x"), "not plan"),
-        (lambda: save_tensors("x", {}, "plan", 99, {}), "Upgrade"),
-        (lambda: save_tensors("x", {}, "plan", 1, {"model": "dms"}), "damaged plan"),
+        (lambda: save_tensors("x", {"a": torch.ones(1)}, "plan", 99, {}), "Upgrade"),
+        (
+            lambda: save_tensors("x", {"a": torch.ones(1)}, "plan", 1, {"model": "dms"}),
+            "damaged plan",
+        ),
     ],
 )
 def test_a_file_that_is_no_plan_is_refused(write, cause):

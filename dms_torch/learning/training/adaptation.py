@@ -23,7 +23,12 @@ from torch import Tensor, nn
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
 from dms_torch.learning.losses import SURE_STEP
-from dms_torch.learning.pretrained import Pretrained, PretrainedReal, networks_around
+from dms_torch.learning.pretrained import (
+    Pretrained,
+    PretrainedReal,
+    networks_around,
+    suits_white_networks,
+)
 from dms_torch.learning.scale import noise_scale
 from dms_torch.learning.training.augment import Crop
 from dms_torch.learning.training.loop import build_optimizers, take_step
@@ -69,7 +74,11 @@ def adapt(
     """
     deadline = time.monotonic() + seconds
     tiles, noise = _prepared(tiles)
-    risk = _Risk(tiles, noise)
+    if suits_white_networks(tiles, noise):
+        tiles = noise.stabilise(tiles)
+        risk = _Risk(tiles, replace(noise, curves=()))
+    else:
+        risk = _Risk(tiles, noise)
     order = torch.randperm(len(tiles))
     held_out = order[: min(MOST_HELD_OUT, max(3, len(tiles) // 4))]
     trained_on = order[len(held_out) :]
