@@ -27,6 +27,8 @@ UNEVEN = 0.1
 STANDING_OUT = 5.0
 """A block this many times rougher than a flat one is never used. If most are, texture is not
 everywhere, and uneven flat blocks were flattened by compression or by clipping in one colour."""
+ALL_NOISE = 3.0
+"""The same holds if the typical block is less rough than this, as in an image of noise alone."""
 LEAST_MIXING = 0.1
 
 _RINGS = np.minimum(np.rint(RADIUS), SIDE).astype(int)
@@ -106,8 +108,8 @@ def fit_spectrum(coefficients: np.ndarray, independent: float, sceptical: bool) 
     spectra /= spectra.mean(1, keepdims=True)
     mixing = mixing / np.sqrt(variances)[:, None] if mixed else np.empty((0, 0))
     correlation = Correlation(_rounded(spectra), _rounded(mixing))
-    flattened = ranking[order[count // 2]] > STANDING_OUT * ranking[flat[-1]]
-    share = 1.0 if flattened else float(np.exp(-4 * max(0, unevenness - UNEVEN)))
+    all_textured = ALL_NOISE < ranking[order[count // 2]] / ranking[flat[-1]] < STANDING_OUT
+    share = float(np.exp(-4 * max(0, unevenness - UNEVEN))) if all_textured else 1.0
     return Spectrum(correlation, share * variances, textured, 0.0 if ambiguous else share)
 
 
