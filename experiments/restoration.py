@@ -144,8 +144,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     add = parser.add_argument
     add("--data", type=Path, default="data", help="holds BSD68, blur and ellipse-128.pgm")
     add("--only", choices=PARTS, action="append")
-    add("--every", type=int, default=9, help="take one in this many of BSD68")
-    add("--side", type=int, default=192, help="of the central part of each; 481 for the whole")
+    add("--every", type=int, default=9, help="deblur one in this many of BSD68. All are filled")
+    add("--side", type=int, default=192, help="of the central part to deblur; 481 for the whole")
     add("--bm3d", type=int, default=2, help="how many of the images BM3D sees")
     add("--quick", action="store_true", help="tiny, and with no data")
     args = parser.parse_args(argv)
@@ -162,8 +162,8 @@ def main(argv: Sequence[str] | None = None) -> None:
             drawing = torch.from_numpy(dms.read_image(args.data / "ellipse-128.pgm").pixels / 255)
         except FileNotFoundError as error:
             parser.exit(1, f"error: {error}\n")
-        whole = [dataset[k][0].as_subclass(Tensor)[None] for k in range(0, 68, args.every)]
-    images = [central(image, args.side, args.side) for image in whole]
+        whole = [dataset[k][0].as_subclass(Tensor)[None] for k in range(len(dataset))]
+    images = [central(image, args.side, args.side) for image in whole[:: args.every]]
     if "photographs" in parts:
         rows = photographs(images, shakes, args.bm3d * (peers.HAS_BM3D and not args.quick))
         tables.show(f"Deblurring {len(images)} photographs, mean PSNR in dB", rows)
@@ -171,7 +171,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         kernels = {"Gaussian": GAUSSIAN} | {f"shake {k + 1}": x for k, x in enumerate(shakes[:2])}
         tables.show("Deblurring the ellipse, PSNR in dB", ellipse(drawing.float(), kernels))
     if "mask" in parts:
-        rows = [filling_row(image, seed) for seed, image in enumerate(images)]
+        rows = [filling_row(image, seed) for seed, image in enumerate(whole)]
         tables.show("Half the pixels missing, σ = 0.03, mean PSNR in dB", [mean_of(rows)])
 
 
