@@ -34,6 +34,9 @@ ALIKE = 1.3
 """Channels whose variances are within this ratio have one level."""
 MILD = 2.5
 """Texture can make a variance seem to change by this ratio with the level."""
+GRAIN_SIGNS, GRAIN_RATIO = 0.1, 4.0
+"""A grain that covers the image is texture if most levels show such signs of it, unless its
+variance changes with the level by more than this."""
 POOR_FIT = 0.08
 """The share of the blocks with unexplained noise above which to warn."""
 CLEAR_OF_CLIPPING = 2.5
@@ -153,8 +156,10 @@ def _examine_planes(planes: Tensor, measured: Tensor | None, scattered: bool = F
     if doubtful and not white_noise(planes, measured=measured, warn=False).sigma:
         return Estimate(NoiseModel(0.0))
 
-    if spectrum.correlation and _is_the_picture(spectrum.correlation, means.mean(), blocks):
-        return Estimate(white_noise(planes, measured=measured, warn=False), caveat=_NO_FLAT_PART)
+    soft = spectrum.correlation and _is_the_picture(spectrum.correlation, means.mean(), blocks)
+    if soft or (spectrum.grainy and _is_texture(readings, variances)):
+        white = white_noise(planes, measured=measured, warn=False)
+        return Estimate(white, caveat=_NO_FLAT_PART if soft or white.sigma else "")
 
     factors, units = spectrum.variances.tolist(), (blocks.unit, blocks.origin)
     readings = tuple(x.rescaled(k, *units) for x, k in zip(readings, factors, strict=True))
@@ -179,6 +184,11 @@ def _is_the_picture(correlation: Correlation, variance: float, blocks: Blocks) -
     # On a constant ground, every block of a small object holds some of its outline.
     share = MOST_OF_THE_PICTURE * (1 - blocks.constant)
     return variance > share**2 * whole and min(correlation.neighbours) > SMOOTH
+
+
+def _is_texture(readings: Sequence[Readings], variances: np.ndarray) -> bool:
+    signs = np.median(np.concatenate([x.signs for x in readings]))
+    return bool(signs > GRAIN_SIGNS and (variances.max(1) < GRAIN_RATIO * variances.min(1)).all())
 
 
 def _is_clear(levels: np.ndarray, reach: np.ndarray, bounds: tuple[float, float]) -> np.ndarray:

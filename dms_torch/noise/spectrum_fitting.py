@@ -22,6 +22,8 @@ LEAST_FALL = 0.1
 """A spectrum whose logarithm falls by less over its outer half is taken for white."""
 CERTAIN_FALL = 1.3
 """Texture on top of white noise seldom falls by more in the flattest blocks."""
+GRAIN_FALLS = 0.2, 0.8
+"""Grass or gravel under white noise falls by this much, and so does a scanner's noise."""
 UNEVEN = 0.1
 """If the variance grows by this share even among the flat blocks, they are not noise alone."""
 STANDING_OUT = 5.0
@@ -41,12 +43,14 @@ class Spectrum(NamedTuple):
 
     ``textured`` says that the flat blocks show the picture's own texture, and ``noise_share`` how
     much of their variance was taken for noise. At 0, texture may be all their correlation.
+    ``grainy`` says that the spectrum falls only a little, and that all blocks are about as rough.
     """
 
     correlation: Correlation | None
     variances: np.ndarray
     textured: bool
     noise_share: float = 1.0
+    grainy: bool = False
 
 
 def fit_spectrum(coefficients: np.ndarray, independent: float, sceptical: bool) -> Spectrum:
@@ -96,21 +100,23 @@ def fit_spectrum(coefficients: np.ndarray, independent: float, sceptical: bool) 
     brightness_only = mixed and outer[:-1].max() < 0.25 and inner[:-1].max() < 0.8 and outer[-1] < 2
     uneven = unevenness > UNEVEN and outer.max() < CERTAIN_FALL
     ambiguous = coloured and bool(brightness_only or uneven)
+    typical = ranking[order[count // 2]] / ranking[flat[-1]]
+    grainy = bool(GRAIN_FALLS[0] < outer.max() < GRAIN_FALLS[1] and typical < ALL_NOISE)
     if coloured:
         spectra = np.stack(list(map(_regularised, spectra + 1e-9, growth)))
     elif mixed and between > 3 * LEAST_MIXING * textured + 2 * unevenness + inner.max() / 2:
         spectra[:] = spectra[:, MIDDLE | HIGH].mean(1, keepdims=True) + 1e-9
     else:  # white noise has no fall, so one that lasts to the top is the picture
         drowned = inner.min() > CERTAIN_FALL and outer.min() > 3 * LEAST_FALL
-        return Spectrum(None, np.ones(channels), textured, 0.0 if drowned else 1.0)
+        return Spectrum(None, np.ones(channels), textured, 0.0 if drowned else 1.0, grainy)
     mixing = axes * np.sqrt(spectra.mean(1))
     variances = np.square(mixing).sum(1)
     spectra /= spectra.mean(1, keepdims=True)
     mixing = mixing / np.sqrt(variances)[:, None] if mixed else np.empty((0, 0))
     correlation = Correlation(_rounded(spectra), _rounded(mixing))
-    all_textured = ALL_NOISE < ranking[order[count // 2]] / ranking[flat[-1]] < STANDING_OUT
+    all_textured = ALL_NOISE < typical < STANDING_OUT
     share = float(np.exp(-4 * max(0, unevenness - UNEVEN))) if all_textured else 1.0
-    return Spectrum(correlation, share * variances, textured, 0.0 if ambiguous else share)
+    return Spectrum(correlation, share * variances, textured, 0.0 if ambiguous else share, grainy)
 
 
 def unexplained_share(coefficients: np.ndarray, spectrum: Spectrum) -> float:
