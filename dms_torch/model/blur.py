@@ -19,6 +19,8 @@ from dms_torch.model.lattice import PLANE, Lattice, pad_axes
 
 GAUSSIAN_REACH = 4.0
 """A Gaussian is cut off this many σ from its centre."""
+GAP = 16
+"""Pixels between the margins of opposite borders, which an FFT would otherwise join."""
 
 
 def as_kernel(blur: Any, lattice: Lattice = PLANE) -> Tensor:
@@ -120,7 +122,7 @@ class Blur(NamedTuple):
         margins, room = [], []
         for axis in axes:
             size, taps = image.shape[axis], kernel.shape[axis]
-            spare = _fast_length(size + taps - 1) - (size + taps - 1)
+            spare = _fast_length(size + taps - 1 + min(GAP, size // 3)) - (size + taps - 1)
             margins.append(((taps - 1) // 2 + spare // 2, taps // 2 + spare - spare // 2))
             room.append((0, size + spare - 1))
         placed = pad_axes(kernel.to(image.dtype).to(image.device), room)

@@ -84,6 +84,12 @@ def test_blocks_agree_with_the_whole(model, name):
     assert_agrees(plan, image, da.from_array(image, (23, 37)), options.get("mask"))
 
 
+def test_a_narrow_blur_does_not_join_opposite_borders():
+    image = np.random.default_rng(0).normal(np.linspace(0, 1, 150), 0.01, (22, 150)).astype("f4")
+    plan = dms.fit(image[:, :48], 0.01, blur=np.ones((3, 3)))
+    assert_agrees(plan, image, da.from_array(image, 37))
+
+
 @pytest.mark.parametrize("chunks", [(1, -1, -1), (17, 9, 30), None])
 def test_a_volume_in_any_chunks(chunks):
     plan = volume_plan()
