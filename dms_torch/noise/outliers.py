@@ -106,7 +106,9 @@ def _lone_pixels(images: Tensor, sigma: float, limit: float) -> _Lone:
     height_above = values[places] - middle
     # The second highest and lowest, so that two faults side by side are both found.
     unrest, wider = (((x[:, 6] - x[:, 1]) / (2 * sigma)).clamp_min(1) for x in (near, far))
-    scores = height_above.abs() / (sigma * unrest)
+    # Three are found too, as are two at a border, if they stand out ten times as far.
+    calmest = 10 * ((near[:, 5] - near[:, 2]) / sigma).clamp_min(1)
+    scores = height_above.abs() / (sigma * unrest.minimum(calmest))
     wary = scores / torch.maximum(unrest, wider).square().clamp_max(MOST_WARY)
     sharp = height_above.abs() > SHARPNESS * (middle - background) * height_above.sign()
     kept = sharp & (scores > limit)

@@ -155,6 +155,12 @@ def test_outlines_in_every_block_are_not_taken_for_noise():
         assert dms.estimate_noise(frames).sigma == pytest.approx(0.03, rel=0.35)
 
 
+def test_faults_that_touch_are_repaired_also_at_a_border():
+    noisy = 500 + 25 * torch.randn(1, 1, 96, 96)
+    noisy[0, 0, [0, 1, 40, 40, 41], [9, 9, 50, 51, 50]] = 65535
+    assert dms.estimate_noise(noisy).repair(noisy).max() < 650
+
+
 def test_noise_that_the_level_does_not_explain_gets_a_warning():
     sigma = torch.tensor([0.02, 0.08]).repeat_interleave(128)
     with pytest.warns(dms.NoiseWarning, match="stitched"):
