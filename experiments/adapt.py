@@ -1,7 +1,7 @@
 """Does adapting, which sees only noisy images, lower the true error?
 
 ``white`` trains with the SURE loss on the left half of pictures unlike BSD, and scores the right.
-The other parts do what ``dms-torch adapt`` does, on three noisy pictures, and score two others.
+The others do what ``dms-torch adapt`` does, on three noisy pictures, and score those and two more.
 ``streaks`` and ``ringing`` are unlike any noise of the simulator's; ``familiar`` is one of its own.
 """
 
@@ -63,30 +63,33 @@ def under_white_noise(scratch: Path, steps: int, quick: bool) -> Iterator[tables
         yield {"noise": f"white, on {name}", "shipped": shipped, "adapted": adapted, "steps": steps}
 
 
-def under_real_noise(kind: str, scratch: Path, steps: int, quick: bool) -> tables.Row:
+def under_real_noise(kind: str, scratch: Path, steps: int, quick: bool) -> Iterator[tables.Row]:
     torch.manual_seed(0)
     side = 2 * TILE if quick else None
     seen, unseen = ([bundled(x)[None, :, :side, :side] for x in names] for names in (SEEN, UNSEEN))
     files = [scratch / f"{kind} {name}.tif" for name in SEEN]
-    for file, clean in zip(files, seen, strict=True):
-        dms.write_image(file, NOISES[kind](clean))
+    own = [(NOISES[kind](clean), clean) for clean in seen]
+    for file, (noisy, _) in zip(files, own, strict=True):
+        dms.write_image(file, noisy)
     result = adapt(sample_tiles(files), steps=steps)
-    pairs = [(NOISES[kind](clean), clean) for clean in unseen]
+    others = [(NOISES[kind](clean), clean) for clean in unseen]
     methods: dict[str, Callable[[Tensor], Tensor]] = {
         "noisy": torch.clone,
         "shipped": PretrainedReal().restore,
         "adapted": networks_around(result.network).restore,
     }
-    with torch.no_grad():
-        scores = {
-            k: torch.cat([psnr(f(x), y) for x, y in pairs]).mean() for k, f in methods.items()
-        }
-    return {"noise": kind, **scores, "steps": result.steps, "kept": str(not result.gain)}
+    for name, pairs in ("its own files", own), ("other scenes", others):
+        with torch.no_grad():
+            scores = {
+                k: torch.cat([psnr(f(x), y) for x, y in pairs]).mean() for k, f in methods.items()
+            }
+        row = {"noise": f"{kind}, on {name}", **scores}
+        yield row | {"steps": result.steps, "kept": str(not result.gain)}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.adapt", description=__doc__)
-    parser.add_argument("--steps", type=int, default=200, help="the most for each adaptation")
+    parser.add_argument("--steps", type=int, default=400, help="the most for each adaptation")
     parser.add_argument("--only", choices=["white", *NOISES], action="append")
     parser.add_argument("--quick", action="store_true", help="two steps, on small pictures")
     args = parser.parse_args(argv)
@@ -97,8 +100,8 @@ def main(argv: Sequence[str] | None = None) -> None:
             if kind == "white":
                 rows += under_white_noise(Path(scratch), steps, args.quick)
             else:
-                rows.append(under_real_noise(kind, Path(scratch), steps, args.quick))
-    tables.show("PSNR in dB on what was not seen", rows)
+                rows += under_real_noise(kind, Path(scratch), steps, args.quick)
+    tables.show("PSNR in dB", rows)
 
 
 if __name__ == "__main__":
