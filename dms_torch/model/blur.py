@@ -174,12 +174,12 @@ def laplacian_spectrum(image: Tensor, lattice: Lattice = PLANE) -> Tensor:
 
 
 def _fast_length(length: int, factors: Sequence[int] = (2, 3, 5)) -> int:
-    """The first length from ``length`` on that has only small factors."""
+    """The first even length from ``length`` on that has only small factors, or 1."""
     while True:
         rest = length
         for factor in factors:
             while rest % factor == 0:
                 rest //= factor
-        if rest == 1:
+        if rest == 1 and (length % 2 == 0 or length == 1):
             return length
         length += 1

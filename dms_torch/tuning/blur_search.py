@@ -41,6 +41,9 @@ COUNTS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 """After which a solve is scored."""
 LEAST_GAIN = 0.003
 """The share of the risk that a move, or half as many iterations again, must gain."""
+PROMISE = 3
+"""A solve is given up if this many times its last gain would not make it the best so far, with
+more allowed while it is shorter than that one."""
 
 
 class DeblurredRisk:
@@ -55,7 +58,7 @@ class DeblurredRisk:
         self.roots = trials.weights.sqrt()
         self.probes = self._extended(trials.probes / self.roots.clamp_min(1e-20))[:, 1:]
         steps = self._weighed(self._extended(self.roots * (self.inputs - self.inputs[:, :1])))
-        self.noise = self._trace(steps) / 2
+        self.noise, self.leader = self._trace(steps) / 2, (math.inf, 1)
 
     def at(self, beta: float, lam: float, counted: bool) -> tuple[float, int]:
         """The risk and the iteration count: the best of ``COUNTS``, or else the solver's own."""
@@ -74,7 +77,10 @@ class DeblurredRisk:
             risk = self._of(state.image)
             if not risk < best[0] - LEAST_GAIN * abs(risk):
                 break
-            best = risk, count
+            gain, best = best[0] - risk, (risk, count)
+            if risk - PROMISE * max(1, self.leader[1] / count) * gain > self.leader[0]:
+                break
+        self.leader = min(self.leader, best)
         return best
 
     def _of(self, images: Tensor) -> float:
