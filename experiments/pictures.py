@@ -61,7 +61,7 @@ def restoration(side: int) -> Panels:
 
 def volume(side: int) -> Panels:
     clean = dms.cells([side // 3] * 3, count=20).image[0]
-    noisy = add_noise(clean, 0.12, 0)
+    noisy = add_noise(clean, 0.06, 0)
     slices = dms.fit(noisy[:, None])(noisy[:, None]).image[:, 0]
     out = dms.denoise(noisy, spacing=(1, 1, 1))
     panels = _scored({"Noisy": noisy, "Slice by slice": slices, "In 3-D": out.image}, clean)
@@ -101,7 +101,7 @@ def layer(side: int) -> Panels:
 
 
 def labelled(side: int) -> Panels:
-    noisy = add_noise(dms.cells((side, side), count=24).image, 0.08, 0)
+    noisy = add_noise(dms.cells((side, side), count=24).image, 0.05, 0)
     out = dms.denoise(noisy)
     labels = regions(out)
     return {
@@ -128,6 +128,9 @@ def viewer(path: Path) -> None:
     # Half of the result, to show the noise beside it.
     for result in window.layers[1:]:
         result.data = result.data[:, : result.data.shape[1] * 5 // 8]
+    for _ in range(20):  # until the panel has made room for its plot
+        QApplication.processEvents()
+        time.sleep(0.05)
     window.reset_view()
     _save(Image.fromarray(window.screenshot(canvas_only=False, flash=False)[..., :3]), path)
     window.close()

@@ -37,6 +37,9 @@ MILD = 2.5
 GRAIN_SIGNS, GRAIN_RATIO = 0.1, 4.0
 """A grain that covers the image is texture if most levels show such signs of it, unless its
 variance changes with the level by more than this."""
+AGREEING = 0.75
+"""Where texture hides the noise, white noise is assumed. Below this share of what the blocks
+show, that is worth a warning."""
 POOR_FIT = 0.08
 """The share of the blocks with unexplained noise above which to warn."""
 CLEAR_OF_CLIPPING = 2.5
@@ -152,14 +155,16 @@ def _examine_planes(planes: Tensor, measured: Tensor | None, scattered: bool = F
     extent = np.ptp(blocks.levels) * blocks.unit
     # The outlines in a drawing, and smooth shading, pass for strongly correlated noise.
     faint = sigma < FAINT * extent or blocks.constant > 0.3
-    doubtful = faint if spectrum.correlation else not spectrum.noise_share
-    if doubtful and not white_noise(planes, measured=measured, warn=False).sigma:
-        return Estimate(NoiseModel(0.0))
-
     soft = spectrum.correlation and _is_the_picture(spectrum.correlation, means.mean(), blocks)
-    if soft or (spectrum.grainy and _is_texture(readings, variances)):
+    grain = spectrum.grainy and _is_texture(readings, variances)
+    hidden = soft or grain or not spectrum.noise_share
+    if hidden or (faint and spectrum.correlation):
         white = white_noise(planes, measured=measured, warn=False)
-        return Estimate(white, caveat=_NO_FLAT_PART if soft or white.sigma else "")
+        if not white.sigma and (faint or not soft):
+            return Estimate(NoiseModel(0.0))
+        if hidden:
+            caveat = _NO_FLAT_PART if white.sigma < AGREEING * sigma else ""
+            return Estimate(replace(white, clipping=clipping), caveat=caveat)
 
     factors, units = spectrum.variances.tolist(), (blocks.unit, blocks.origin)
     readings = tuple(x.rescaled(k, *units) for x, k in zip(readings, factors, strict=True))
@@ -172,8 +177,6 @@ def _examine_planes(planes: Tensor, measured: Tensor | None, scattered: bool = F
     if all(curve.is_constant for curve in curves) and means.max() < ALIKE * means.min():
         curves = ()
     noise = NoiseModel(sigma, sources, curves, spectrum.correlation, clipping=clipping)
-    if not spectrum.noise_share:
-        return Estimate(NoiseModel(sigma, sources, clipping=clipping), readings, _NO_FLAT_PART)
     if spectrum.noise_share < 0.6:
         return Estimate(noise, readings, _NO_FLAT_PART)
     return Estimate(noise, readings, _POOR_FIT if poor else "")
