@@ -97,7 +97,9 @@ class BSD(VisionDataset):
     Args:
         root: the folder that holds ``BSDS500`` (or ``BSR/BSDS500``), ``BSD68`` and ``CBSD68``.
         split: ``"train"``, ``"val"`` or ``"test"`` of BSDS500, ``"bsd68"`` or ``"cbsd68"``.
-        transform, target_transform, transforms: applied to the image, the boundaries, or both.
+        transform: applied to the image.
+        target_transform: applied to the boundaries.
+        transforms: applied to both together.
         download: fetch the split's archive if its folder is missing.
         grey: convert colour images to their luminance.
         url: a mirror of the archive. If it differs from the published one, a warning says how.

@@ -28,11 +28,13 @@ class DMSLayer(nn.Module):
     root of ``iterations``. Half-precision input is solved in float32.
 
     Args:
-        beta, lam: where the learnable values start. They are stored as logarithms.
+        beta: where the learnable β starts. It is stored as a logarithm.
+        lam: the same for λ.
         iterations: how many to run.
         learnable: pass False if another network always supplies β and λ, since
             ``DistributedDataParallel`` objects to parameters that go unused.
-        shared_edges, penalty, backend, blur, mask, spacing: as for ``SLPAM``.
+
+    The other arguments are as for ``SLPAM``.
 
     >>> layer = DMSLayer(2.0, 0.01, iterations=10)
     >>> layer(torch.rand(2, 3, 16, 16)).image.square().mean().backward()

@@ -61,8 +61,10 @@ class UnrolledDMS(nn.Module):
         channels: of the images.
         stages: how many steps of each kind.
         operator: which architecture.
-        filters, width: the filters in a learned ``D``, and the features that set thresholds.
-        beta, lam: where each stage starts, in the first two.
+        filters: how many a learned ``D`` has.
+        width: how many features set the thresholds.
+        beta: where each stage's β starts, in the first two architectures.
+        lam: the same for λ.
 
     Attributes:
         tile: larger images are processed in tiles of this side, with the same result.
