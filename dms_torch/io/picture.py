@@ -152,7 +152,8 @@ def find_measured(pixels: np.ndarray, nodata: float | None, mask: np.ndarray | N
     found = pixels == pixels  # not NaN
     if nodata is not None:
         with np.errstate(over="ignore"):
-            found &= pixels != nodata
+            # NumPy 1 would compare float32's lowest value, GDAL's usual one, in float64.
+            found &= pixels != (pixels.dtype.type(nodata) if pixels.dtype.kind == "f" else nodata)
     return found if mask is None else found & mask.repeat(pixels.shape[1] // mask.shape[1], 1)
 
 
