@@ -156,7 +156,7 @@ def _compare_noise(plan: Plan, series: Series) -> None:
     holed = series.mask is not None and not series.mask[middle].all()
     if holed or min(height, width) < 2 or not values.isfinite().all():
         return
-    noise, seen = plan.noises[0], white_noise(values, "wavelet", warn=False).sigma
+    noise, seen = plan.noises[0], white_noise(values, "wavelet").sigma
     # Noise that is correlated, or grows with the level, shows less of itself in fine details.
     if seen > _UNLIKE * noise.sigma or (noise.is_white and 0 < _UNLIKE * seen < noise.sigma):
         warnings.warn(

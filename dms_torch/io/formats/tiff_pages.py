@@ -14,6 +14,7 @@ import numpy as np
 import tifffile
 
 from dms_torch.io.errors import damaged, unsupported
+from dms_torch.io.formats.tiff_tags import NODATA
 from dms_torch.io.layout import Box, overlaps, shape_of
 from dms_torch.io.lazy import Handle, Raw
 from dms_torch.io.picture import FLIPS
@@ -127,7 +128,7 @@ def _blank(page: Any) -> Any:
     """What a tile that is left out holds. tifffile takes GDAL's usual -3.4028235e+38 for 0."""
     if page.dtype.kind == "f":
         with suppress(ValueError), np.errstate(over="ignore"):
-            return page.dtype.type(str(page.tags.valueof(42113)).replace(",", "."))
+            return page.dtype.type(str(page.tags.valueof(NODATA)).replace(",", "."))
     return page.nodata
 
 
