@@ -133,9 +133,9 @@ def gain(args: argparse.Namespace) -> None:
                 counts = torch.poisson(photons * image / image.mean(), generator)
                 found = dms.estimate_noise(add_noise(100 + 3 * counts, 1, seed)).gain
                 errors.append(100 * abs(found / 3 - 1))
-            row[f"{photons} photons"] = f"{median(errors):.1f}, {max(errors):.1f}"
+            row[f"{photons} photons"] = f"{fmean(errors):.1f}, {max(errors):.1f}"
         rows.append(row)
-    tables.show("Error of the gain in %: median, worst", rows)
+    tables.show("Error of the gain in %: mean, worst", rows)
 
     halves = torch.tensor([2.0, 20.0]).repeat_interleave(128).expand(1, 256, 256)
     noisy = torch.poisson(halves, torch.Generator().manual_seed(0))
