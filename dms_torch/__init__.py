@@ -22,7 +22,7 @@ _HOMES = {
     "model.penalties": ("EdgePenalty", "L1Penalty", "QuadraticPenalty"),
     "noise.model": ("NoiseModel",),
     "noise.sigma": ("estimate_sigma",),
-    "noise.simulator": ("Camera", "Microscope", "simulate_noise"),
+    "noise.simulation": ("Camera", "Microscope", "simulate_noise"),
     "pipeline.blocks": ("LazySolution",),
     "pipeline.denoising": ("Denoised", "denoise"),
     "pipeline.fitting": ("estimate_noise", "fit"),
@@ -61,9 +61,9 @@ if TYPE_CHECKING:
     from dms_torch.model.penalties import QuadraticPenalty as QuadraticPenalty
     from dms_torch.noise.model import NoiseModel as NoiseModel
     from dms_torch.noise.sigma import estimate_sigma as estimate_sigma
-    from dms_torch.noise.simulator import Camera as Camera
-    from dms_torch.noise.simulator import Microscope as Microscope
-    from dms_torch.noise.simulator import simulate_noise as simulate_noise
+    from dms_torch.noise.simulation import Camera as Camera
+    from dms_torch.noise.simulation import Microscope as Microscope
+    from dms_torch.noise.simulation import simulate_noise as simulate_noise
     from dms_torch.pipeline.blocks import LazySolution as LazySolution
     from dms_torch.pipeline.denoising import Denoised as Denoised
     from dms_torch.pipeline.denoising import denoise as denoise

@@ -21,7 +21,7 @@ SECTIONS = {
     "datasets": "Test images",
     "checks": "Warnings",
 }
-RESULT_TYPES = {"noise.simulator_parts": ("Simulated",), "datasets.bsd": ("Item",)}
+RESULT_TYPES = {"noise.simulation.parts": ("Simulated",), "datasets.bsd": ("Item",)}
 """Those that are not exported."""
 
 

@@ -20,7 +20,7 @@ import dms_torch as dms
 from dms_torch.learning.pretrained import PretrainedReal, networks_around
 from dms_torch.learning.training.adaptation import adapt
 from dms_torch.learning.training.tiling import sample_tiles
-from dms_torch.noise.simulator import Microscope, simulate_noise
+from dms_torch.noise.simulation import Microscope, simulate_noise
 from experiments import tables, train
 from experiments.measures import add_noise, psnr
 from experiments.network import bundled

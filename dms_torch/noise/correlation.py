@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dms_torch.noise.blocks import SIDE
+SIDE = 8
+"""A spectrum has this many frequencies along each axis."""
 
 Matrix = tuple[tuple[float, ...], ...]
 

@@ -23,6 +23,8 @@ from dms_torch.noise.outliers import Outliers
 from dms_torch.noise.smoothing import local_mean
 from dms_torch.noise.stripes import ACROSS, ALONG, remove_stripes
 
+FORMAT_VERSION = 1
+"""Of what ``to_dict`` gives."""
 QUIETEST = 1e-3
 """Stabilising magnifies no level or channel beyond this share of the mean variance."""
 BALANCE = 4.0
@@ -252,11 +254,17 @@ class NoiseModel:
 
     def to_dict(self) -> dict[str, Any]:
         """As plain values, for JSON."""
-        return asdict(self)
+        return {"version": FORMAT_VERSION, **asdict(self)}
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> NoiseModel:
-        """Read what ``to_dict`` gave."""
+        """Read what ``to_dict`` gave. Values with no version are of version 1."""
+        values = dict(values)
+        if (version := values.pop("version", 1)) not in range(1, FORMAT_VERSION + 1):
+            raise ValueError(
+                f"The noise model is stored in version {version!r}, and this dms-torch reads up to "
+                f"version {FORMAT_VERSION}. Upgrade it: pip install -U dms-torch"
+            )
         parts: dict[str, Any] = {"curves": [Curve(**curve) for curve in values["curves"]]}
         for name, kind in (("correlation", Correlation), ("outliers", Outliers)):
             parts[name] = values[name] and kind(**values[name])

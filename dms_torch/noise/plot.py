@@ -8,9 +8,8 @@ from itertools import cycle
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from dms_torch.noise.blocks import SIDE
 from dms_torch.noise.channels import own_channels
-from dms_torch.noise.correlation import Correlation
+from dms_torch.noise.correlation import SIDE, Correlation
 from dms_torch.noise.estimation import Estimate
 
 WIDTH, HEIGHT = 440, 330

@@ -9,7 +9,7 @@ import dms_torch as dms
 from dms_torch.cli import main
 from dms_torch.learning.pretrained import PretrainedReal, load_networks
 from dms_torch.learning.training import adaptation, tiling
-from dms_torch.noise.simulator import Microscope, simulate_noise
+from dms_torch.noise.simulation import Microscope, simulate_noise
 from experiments.adapt import NOISES
 from tests.scenes import add_noise, photograph, psnr, scene
 

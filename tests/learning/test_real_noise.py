@@ -10,8 +10,8 @@ from dms_torch.learning.pretrained import Pretrained, PretrainedReal, load_netwo
 from dms_torch.learning.scale import noise_scale
 from dms_torch.learning.storage import save_tensors
 from dms_torch.learning.unrolled import ALIGNMENT
-from dms_torch.noise.simulator import Camera, Microscope, simulate_noise
-from dms_torch.noise.simulator_parts import blur
+from dms_torch.noise.simulation import Camera, Microscope, simulate_noise
+from dms_torch.noise.simulation.parts import blur
 from tests.scenes import noisy_scene, photograph, psnr, scene
 
 

@@ -1,10 +1,12 @@
+import pickle
+
 import numpy as np
 import pytest
 import torch
 from PIL import Image
 from torch.testing import assert_close
 
-from dms_torch.noise.simulator import CORRELATIONS, Camera, Microscope, simulate_noise
+from dms_torch.noise.simulation import CORRELATIONS, Camera, Microscope, simulate_noise
 
 FLAT = torch.full((1, 1, 200, 200), 0.4)
 
@@ -112,3 +114,10 @@ def test_a_seed_repeats_the_noise_and_spares_the_global_generator():
 def test_impossible_requests_are_refused(call, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         call()
+
+
+@pytest.mark.parametrize(
+    "path", ["simulator\nMicroscope", "simulator_camera\nCamera", "simulator_parts\nSimulated"]
+)
+def test_classes_pickled_under_their_released_paths_open(path):
+    assert pickle.loads(f"cdms_torch.noise.{path}\n.".encode()).__name__ == path.split()[1]

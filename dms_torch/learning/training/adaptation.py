@@ -35,7 +35,7 @@ from dms_torch.learning.training.loop import build_optimizers, take_step
 from dms_torch.learning.unrolled import UnrolledDMS
 from dms_torch.noise.estimation import examine
 from dms_torch.noise.model import NoiseModel
-from dms_torch.noise.simulator_parts import chance
+from dms_torch.noise.simulation.parts import chance
 from dms_torch.progress import progress_bar
 
 BATCH, RATE, WARM_UP_STEPS = 6, 1.2e-3, 10

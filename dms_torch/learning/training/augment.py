@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchvision.transforms import v2
 from torchvision.transforms.v2 import functional
 
-from dms_torch.noise.simulator_parts import blur, chance, log_uniform, uniform
+from dms_torch.noise.simulation.parts import blur, chance, log_uniform, uniform
 
 
 def _cut(image: Tensor, height: int, width: int) -> Tensor:

@@ -16,7 +16,7 @@ from dms_torch.learning.training.augment import Crop, wide_augmentation
 from dms_torch.learning.training.scenes import Recorded
 from dms_torch.learning.unrolled import UnrolledDMS
 from dms_torch.noise.sigma import estimate_sigma
-from dms_torch.noise.simulator import simulate_noise
+from dms_torch.noise.simulation import simulate_noise
 
 VALIDATION_SIGMA = 25 / 255
 

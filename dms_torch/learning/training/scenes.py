@@ -7,9 +7,8 @@ from torch import Tensor, nn
 from torchvision.transforms.v2.functional import rgb_to_grayscale
 
 from dms_torch.learning.training import augment
-from dms_torch.noise.simulator import Microscope, random_instrument
-from dms_torch.noise.simulator_camera import Camera
-from dms_torch.noise.simulator_parts import chance, log_uniform, pick
+from dms_torch.noise.simulation import Camera, Microscope, random_instrument
+from dms_torch.noise.simulation.parts import chance, log_uniform, pick
 
 _SLACK = 8
 """Cut away after the simulation, so that JPEG's blocks fall anywhere."""

@@ -6,8 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dms_torch.noise.blocks import COLUMNS, HIGH, LOW, MIDDLE, RADIUS, ROWS, SIDE, SLOPES, roughness
 from dms_torch.noise.correlation import Correlation
+from dms_torch.noise.estimation.blocks import (
+    COLUMNS,
+    HIGH,
+    LOW,
+    MIDDLE,
+    RADIUS,
+    ROWS,
+    SIDE,
+    SLOPES,
+    roughness,
+)
 
 FEWEST_FLAT = 60
 FLATNESS = 1.7

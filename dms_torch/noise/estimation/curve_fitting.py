@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from dms_torch.noise.blocks import HIGH, LOW, MIDDLE, Blocks
 from dms_torch.noise.curve import Curve
-from dms_torch.noise.readings import BINS, Readings
+from dms_torch.noise.estimation.blocks import HIGH, LOW, MIDDLE, Blocks
+from dms_torch.noise.estimation.readings import BINS, Readings
 
 EVIDENCE = 12.0
 """By how much a richer curve must lower χ²."""

@@ -12,19 +12,19 @@ import torch
 from torch import Tensor
 
 from dms_torch import checks
-from dms_torch.noise.blocks import Blocks, sample_blocks
 from dms_torch.noise.channels import own_channels, repeated_channels
 from dms_torch.noise.correlation import Correlation
 from dms_torch.noise.curve import Curve
-from dms_torch.noise.curve_fitting import fit_curve, photon_line
-from dms_torch.noise.holes import LEAST_MEASURED, is_scattered, share_left_by_filling
+from dms_torch.noise.estimation.blocks import Blocks, sample_blocks
+from dms_torch.noise.estimation.curve_fitting import fit_curve, photon_line
+from dms_torch.noise.estimation.holes import LEAST_MEASURED, is_scattered, share_left_by_filling
+from dms_torch.noise.estimation.readings import Readings, read_variances
+from dms_torch.noise.estimation.spectrum_fitting import Spectrum, fit_spectrum, unexplained_share
 from dms_torch.noise.model import NoiseModel
 from dms_torch.noise.mosaic import is_mosaic, split_planes
 from dms_torch.noise.outliers import find_outliers
-from dms_torch.noise.readings import Readings, read_variances
 from dms_torch.noise.sigma import white_noise
 from dms_torch.noise.slices import as_slices, axial_correlation
-from dms_torch.noise.spectrum_fitting import Spectrum, fit_spectrum, unexplained_share
 from dms_torch.noise.stripes import find_stripes, remove_stripes
 from dms_torch.noise.support import find_clipping
 

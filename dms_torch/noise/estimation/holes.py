@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from dms_torch.model.mask import fill
-from dms_torch.noise.blocks import HIGH, MIDDLE, SIDE, sample_blocks
+from dms_torch.noise.estimation.blocks import HIGH, MIDDLE, SIDE, sample_blocks
 from dms_torch.noise.support import all_in_window
 
 LEAST_MEASURED = 0.05

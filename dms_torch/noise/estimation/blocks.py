@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-SIDE = 8
+from dms_torch.noise.correlation import SIDE
+
 COUNT = 5000
 """About how many blocks to take. They give a variance within 1 %, in a few milliseconds."""
 

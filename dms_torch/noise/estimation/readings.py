@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dms_torch.noise.blocks import COLUMNS, HIGH, LOW, MIDDLE, ROWS, SLOPES, roughness
+from dms_torch.noise.estimation.blocks import COLUMNS, HIGH, LOW, MIDDLE, ROWS, SLOPES, roughness
 
 BINS = 16
 FEWEST_BLOCKS = 24
