@@ -5,7 +5,10 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from dms_torch.stored import register_moved_modules
+
 __version__ = "0.1.0"
+register_moved_modules()
 
 # Each name is imported when first used, so that `dms-torch --help` need not wait for torch.
 _HOMES = {

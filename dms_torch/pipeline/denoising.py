@@ -56,6 +56,12 @@ class Denoised:
     boundaries: Tensor | None = field(repr=False)
     noise: NoiseModel | tuple[NoiseModel, ...]
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "noise" not in state:  # pickled when all noise was white
+            noises = tuple(map(NoiseModel, state["sigma"].flatten().tolist()))
+            state["noise"] = noises[0] if len(noises) == 1 else noises
+        self.__dict__.update(state)
+
 
 def denoise(
     noisy: Any,

@@ -245,6 +245,21 @@ class Plan(nn.Module):
             state[prefix + _FITTED] = _as_bytes(self._migrate(state, prefix))
         super()._load_from_state_dict(state, prefix, *rest)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "noises" not in state:  # pickled at version 1, so its tensors migrate as a state does
+            shared_edges = state.get("shared_edges", True)
+            options = Options(channel_axis=self.channel_axis, shared_edges=shared_edges)
+            plan = self.blank(len(next(self.buffers())), options)
+            tensors = dict(self.named_buffers()) | dict(self.named_parameters())
+            plan.load_state_dict(tensors)
+            self.__dict__ = plan.__dict__
+
+    @classmethod
+    def blank(cls, count: int, options: Options) -> Plan:
+        """A plan for ``count`` images, to load a state into."""
+        raise NotImplementedError
+
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
         """Follow a move to another device, but not to half precision: the units may be any."""
 

@@ -1,0 +1,79 @@
+"""What users stored with each release opens whole, and gives what it gave then."""
+
+import dataclasses
+import json
+import tarfile
+from pathlib import Path
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import dms_torch as dms
+from tests.scenes import python
+
+RELEASES = sorted(Path(__file__).parent.glob("*.tar.xz"))
+
+
+def load(path):
+    return torch.load(path, weights_only=False)
+
+
+def assert_as_then(now, then, name):
+    assert_close(now, then, atol=2e-3 * float(then.max() - then.min()), rtol=0, msg=name)
+
+
+@pytest.fixture(scope="module", params=RELEASES, ids=lambda path: path.name[:7])
+def folder(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("release")
+    with tarfile.open(request.param) as archive:
+        for member in archive:
+            (folder / member.name).write_bytes(archive.extractfile(member).read())
+    return folder
+
+
+def test_modules_saved_whole_run_and_can_be_saved_again(folder):
+    for name, (data, then) in load(folder / "results.pt").items():
+        module = load(folder / f"{name}.pt")
+        module.load_state_dict(module.state_dict())
+        torch.save(module, "again.pt")
+        again = [load("again.pt")]
+        if isinstance(module, dms.Plan):
+            module.save("again.safetensors")
+            again.append(dms.Plan.load("again.safetensors"))
+        for each in (module, *again):
+            with torch.no_grad():
+                now = each(data, 0.05) if name == "Denoiser" else each(data).image
+            assert_as_then(now, then, f"{name}: {each}")
+
+
+def test_results_saved_whole_have_every_field_and_are_usable(folder):
+    values = load(folder / "values.pt")
+    for name, value in values.items():
+        assert type(value) is getattr(dms, name)
+        assert repr(value)
+        if dataclasses.is_dataclass(value) and name != "Picture":
+            dataclasses.replace(value)
+    out, (noisy, _) = values["Denoised"], load(folder / "results.pt")["plan"]
+    assert out.noise.sigma == pytest.approx(float(out.sigma))
+    assert_as_then(out.solver(noisy).image, out.image, "Denoised")
+    assert dms.regions(out).max() > 1
+    assert values["SugarOptimizer"].tune(noisy, 0.05).beta > 0
+
+
+@pytest.mark.parametrize("folder", RELEASES[1:], indirect=True, ids=lambda path: path.name[:7])
+def test_plans_states_and_noise_models_open(folder):
+    results, paths = load(folder / "results.pt"), sorted(folder.glob("*.safetensors"))
+    assert len(paths) == 5
+    for path in paths:
+        (data, then), plan = results[path.stem], dms.Plan.load(path)
+        assert_as_then(plan(data).image, then, path.name)
+        plan.load_state_dict(torch.load(path.with_suffix(".state")))
+        assert_as_then(plan(data).image, then, f"the state of {path.stem}")
+    noise = dms.NoiseModel.from_dict(json.loads((folder / "noise.json").read_text()))
+    assert noise == load(folder / "values.pt")["NoiseModel"]
+
+
+def test_a_moved_module_is_found_before_the_package_is_imported():
+    run = python("-c", "import pickle; pickle.loads(b'cdms_torch.data.picture\\nPicture\\n.')")
+    assert run.returncode == 0, run.stderr
