@@ -13,14 +13,14 @@ from torch import Tensor, nn
 from dms_torch import checks
 from dms_torch.model.penalties import EdgePenalty
 from dms_torch.solver.iteration import settling_time
-from dms_torch.solver.modules import MAX_ITER, Numbers, SolverOptions
+from dms_torch.solver.modules import MAX_ITER, Numbers, SolverOptions, WithOptions, as_stored
 from dms_torch.solver.results import Solution
 
 _LOG_LIMIT = 30.0
 """Whatever an optimiser does to their logarithms, β and λ stay positive and finite."""
 
 
-class DMSLayer(nn.Module):
+class DMSLayer(WithOptions):
     """A fixed number of SL-PAM iterations, with gradients to the input, β and λ.
 
     Gradients to one β and λ for each image come from the Jacobians, in constant memory. When the
@@ -42,7 +42,6 @@ class DMSLayer(nn.Module):
     ['log_beta', 'log_lam']
     """
 
-    _version = 1
     log_beta: Tensor
     log_lam: Tensor
 
@@ -66,7 +65,7 @@ class DMSLayer(nn.Module):
             shared_edges, 0.0, iterations, penalty, backend, blur, mask, spacing
         )
         for name, value in (("beta", beta), ("lam", lam)):
-            logarithm = checks.as_positive(value, name).detach().log().to(torch.get_default_dtype())
+            logarithm = as_stored(value, name).detach().log().to(torch.get_default_dtype())
             if learnable:
                 self.register_parameter(f"log_{name}", nn.Parameter(logarithm))
             else:

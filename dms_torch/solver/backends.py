@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import importlib.util
-import os
 import warnings
 from functools import cache
 from typing import Any
@@ -17,6 +16,8 @@ from dms_torch.model.lattice import PLANE
 from dms_torch.model.penalties import L1Penalty
 from dms_torch.progress import announcing
 from dms_torch.solver import adjoint
+from dms_torch.solver.kernels import loading
+from dms_torch.solver.kernels.memory import is_plain
 from dms_torch.solver.loop import Run, Stopping, run_plain
 
 BACKENDS = ("auto", "torch", "numba", "triton")
@@ -28,11 +29,15 @@ def choose(backend: str, problem: Problem) -> str:
     device = problem.noisy.device
     if backend == "auto":
         name = {"cpu": "numba", "cuda": "triton"}.get(device.type)
-        # Subclasses, such as fake tensors, may have no memory for a kernel to read.
-        if name is None or _unknown_part(name, problem) or not _is_plain(problem.noisy):
+        if name is None or _unknown_part(name, problem) or not is_plain(problem.noisy):
             return "torch"
-        usable = triton_agrees(device) if name == "triton" else _may_compile()
-        return name if usable else "torch"
+        if name == "numba":
+            return name if loading.cpu_kernels_run() else "torch"
+        return name if not loading.switched_off() and triton_agrees(device) else "torch"
+    if backend != "torch" and (switch := loading.switched_off()):
+        raise ValueError(f'{switch} turns off the {backend} back end. Pass backend="auto".')
+    if backend == "numba" and (fault := loading.llvm_fault()):
+        raise ValueError(f'The numba back end cannot run here ({fault}). Pass backend="auto".')
     if backend != "torch" and (part := _unknown_part(backend, problem)):
         raise ValueError(f'The {backend} back end knows {part}. Pass backend="auto" or "torch".')
     if backend == "numba" and device.type != "cpu":
@@ -57,19 +62,9 @@ def _unknown_part(kernel: str, problem: Problem) -> str | None:
     return None
 
 
-def _is_plain(values: Tensor) -> bool:
-    return type(values) in (Tensor, torch.nn.Parameter)
-
-
-def _may_compile() -> bool:
-    """Numba's switch is the usual way to say that a process must generate no machine code."""
-    return os.environ.get("NUMBA_DISABLE_JIT", "0") in ("", "0")
-
-
 def _kernel(name: str) -> Any:
-    """LLVM and Triton are slow to import, so each waits until it is needed."""
     module = {"numba": "cpu", "triton": "cuda"}[name]
-    return importlib.import_module(f"dms_torch.solver.kernels.{module}")
+    return loading.load(f"dms_torch.solver.kernels.{module}")
 
 
 def iterate(problem: Problem, stopping: Stopping, jacobians: bool, backend: str) -> Run:
@@ -87,7 +82,7 @@ def pull_back(
     problem: Problem, stopping: Stopping, grad_image: Tensor, grad_edges: Tensor, backend: str
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The gradients of ``iterate`` to ``noisy``, ``beta`` and ``lam``, with ``tol = 0``."""
-    name = choose(backend, problem) if _is_plain(grad_image) else "torch"
+    name = choose(backend, problem) if is_plain(grad_image, grad_edges) else "torch"
     stretches = (adjoint if name == "torch" else _kernel(name)).Stretches(problem)
     return adjoint.pull_back(stretches, stopping, grad_image, grad_edges)
 

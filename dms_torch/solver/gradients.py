@@ -32,7 +32,7 @@ def solve(problem: Problem, stopping: Stopping, jacobians: bool, backend: str) -
         return run_plain(problem, stopping, jacobians)
     if operators.applies(problem):
         return operators.run(problem, stopping, jacobians, backend)
-    if torch.compiler.is_compiling():
+    if operators.is_recording():
         return run_plain(problem, stopping, jacobians)
     if not needs_gradient(*inputs):
         return backends.iterate(problem, stopping, jacobians, backend)

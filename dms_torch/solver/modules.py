@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -26,6 +26,7 @@ Numbers = float | Sequence[float] | Tensor
 
 TOL = 1e-4
 MAX_ITER = 5000
+_STORED_OPTIONS = "blur", "mask"
 
 
 @dataclass(frozen=True)
@@ -128,8 +129,46 @@ def _as_field(values: Tensor, noisy: Tensor, name: str) -> Tensor:
     return values.to(noisy).expand(shape)
 
 
-class _Solver(nn.Module):
-    _version = 1
+def as_stored(value: Numbers, name: str) -> Tensor:
+    """A module's β or λ, checked. Plain numbers go to the default device, as torch's weights do."""
+    numbers, like = checks.as_positive(value, name), torch.empty(0)
+    return numbers if isinstance(value, Tensor) else numbers.to(like.device, checks.sum_dtype(like))
+
+
+class WithOptions(nn.Module):
+    """A module whose ``state_dict`` also holds the ``blur`` and the ``mask`` that it has.
+
+    They are not buffers: they keep their precision, and a loaded one may have any shape.
+    """
+
+    _version = 2
+    options: SolverOptions
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        for name in _STORED_OPTIONS:
+            if (values := getattr(self.options, name)) is not None:
+                destination[prefix + name] = values if keep_vars else values.detach()
+
+    def _load_from_state_dict(  # type: ignore[override]
+        self, state: dict[str, Tensor], prefix: str, metadata: dict[str, Any], *rest: Any
+    ) -> None:
+        _, missing, _, errors = rest
+        loaded: dict[str, Any] = {}
+        for name in _STORED_OPTIONS:
+            if prefix + name in state:
+                loaded[name] = state.pop(prefix + name).detach().clone()
+            # Version 1 stored neither, so there the module keeps its own.
+            elif metadata.get("version", 1) >= 2 and getattr(self.options, name) is not None:
+                missing.append(prefix + name)
+        try:
+            self.options = replace(self.options, **loaded) if loaded else self.options
+        except ValueError as error:
+            errors.append(str(error))
+        super()._load_from_state_dict(state, prefix, metadata, *rest)
+
+
+class _Solver(WithOptions):
     beta: Tensor
     lam: Tensor
 
@@ -152,7 +191,7 @@ class _Solver(nn.Module):
             shared_edges, tol, max_iter, penalty, backend, blur, mask, spacing
         )
         for name, value in (("beta", beta), ("lam", lam)):
-            numbers = checks.as_positive(value, name)
+            numbers = as_stored(value, name)
             if isinstance(numbers, nn.Parameter):
                 self.register_parameter(name, numbers)
             else:

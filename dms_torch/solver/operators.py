@@ -26,9 +26,14 @@ _PROBLEM = (
 )
 
 
+def is_recording() -> bool:
+    """Whether ``torch.compile``, ``torch.export`` or ``torch.jit.trace`` is making a graph."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
 def applies(problem: Problem) -> bool:
     """An operator cannot take a Python object, so a user's own penalty is traced after all."""
-    return torch.compiler.is_compiling() and type(problem.penalty) in _PENALTIES
+    return is_recording() and type(problem.penalty) in _PENALTIES
 
 
 def run(problem: Problem, stopping: Stopping, jacobians: bool, backend: str) -> Run:

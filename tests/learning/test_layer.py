@@ -229,3 +229,19 @@ def test_a_layer_starts_from_what_denoise_found(shape):
     assert out.iterations.min() <= dms.DMSLayer.from_tuning(out).iterations <= out.iterations.max()
     with pytest.raises(TypeError, match="no beta and lam"):
         dms.DMSLayer.from_tuning(out.image)
+
+
+@pytest.mark.parametrize("kind", [dms.DMSLayer, dms.SLPAM])
+def test_a_state_holds_the_blur_and_the_mask(kind):
+    noisy, options = torch.rand(1, 1, 12, 12), {"max_iter": 3} if kind is dms.SLPAM else {}
+    saved = kind(2.0, 0.01, blur=1.0, mask=torch.rand(12, 12) > 0.3, **options)
+    for other in ({"blur": torch.ones(3, 3)}, {}):
+        loaded = kind(1.0, 0.1, **other, **options)
+        torch.nn.Sequential(loaded).load_state_dict(torch.nn.Sequential(saved).state_dict())
+        assert_close(loaded(noisy), saved(noisy))
+    sharp = kind(2.0, 0.01).state_dict()
+    with pytest.raises(RuntimeError, match=r'Missing key.*"blur", "mask"'):
+        loaded.load_state_dict(sharp)
+    sharp._metadata[""]["version"] = 1  # which stored neither
+    loaded.load_state_dict(sharp)
+    assert_close(loaded(noisy), saved(noisy))

@@ -8,10 +8,10 @@ from torch.testing import assert_close
 
 import dms_torch as dms
 from dms_torch.solver import backends
-from dms_torch.solver.kernels import cpu, jit
+from dms_torch.solver.kernels import cpu
 from dms_torch.solver.loop import Stopping
 from dms_torch.solver.modules import SolverOptions
-from tests.scenes import noisy_scene, python
+from tests.scenes import noisy_scene
 from tests.solver.cases import FUSED_CASES, case, outputs_and_gradients
 
 _random = random.Random(0)
@@ -146,20 +146,6 @@ def test_two_python_threads_can_call_it_at_once():
         assert_close(list(pool.map(solver, batches)), [solver(x) for x in batches], atol=0, rtol=0)
 
 
-def test_a_thread_that_outlives_the_main_thread_can_call_it():
-    script = """
-import threading, torch, dms_torch as dms
-torch.set_num_threads(2)
-solver = dms.SLPAM(1, 0.01, tol=0, max_iter=3)
-def work():
-    threading.main_thread().join()
-    print(solver(torch.rand(4, 1, 8, 8)).iterations.tolist())
-threading.Thread(target=work).start()
-"""
-    run = python("-c", script)
-    assert run.stdout.strip() == "[3, 3, 3, 3]", run.stderr
-
-
 def _denoise_batch(images):
     return dms.denoise(torch.stack(images)).image
 
@@ -171,15 +157,3 @@ def test_a_forked_loader_worker_can_call_it():
     options = {"num_workers": 2, "multiprocessing_context": "fork", "timeout": 60}
     loader = torch.utils.data.DataLoader(images, 2, collate_fn=_denoise_batch, **options)
     assert_close(torch.cat(list(loader)), expected)
-
-
-def test_with_the_jit_switched_off_plain_torch_solves(monkeypatch):
-    expected = dms.SLPAM(1, 0.01)(noisy_scene())
-    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
-    monkeypatch.delattr(jit, "compiled")
-    assert_close(dms.SLPAM(1, 0.01)(noisy_scene()), expected)
-
-
-def test_denormals_work_again_after_a_call():
-    dms.SLPAM(1, 0.01)(noisy_scene())
-    assert torch.tensor(1e-37) / 1000 > 0

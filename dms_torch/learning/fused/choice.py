@@ -10,6 +10,8 @@ from torch.autograd import forward_ad
 
 from dms_torch import checks
 from dms_torch.learning.stages import FilterStage, FilterState, Surroundings
+from dms_torch.solver.kernels import loading
+from dms_torch.solver.kernels.memory import is_plain
 
 SMALLEST = 48 * 48
 """Folded pixels. On a smaller image, compiling and laying out cost more than the kernel saves."""
@@ -19,10 +21,9 @@ Steps = Sequence[tuple[FilterStage, Surroundings]]
 
 def run_stages(steps: Steps, noisy: Tensor, state: FilterState, with_keep: bool) -> FilterState:
     """The state after these stages. It may lack ``keep`` unless that is asked for."""
-    if _fusable(steps, noisy):
-        from dms_torch.learning.fused.launch import run_fused  # LLVM is slow to import
-
-        return run_fused(steps, noisy, state, with_keep)
+    if _fusable(steps, noisy) and loading.cpu_kernels_run():
+        launch = loading.load("dms_torch.learning.fused.launch")
+        return launch.run_fused(steps, noisy, state, with_keep)
     for stage, surroundings in steps:
         state = stage(noisy, state, surroundings)
     return state
@@ -44,7 +45,7 @@ def _fusable(steps: Steps, noisy: Tensor) -> bool:
     return (
         all(type(x) in (FilterStage, Surroundings, nn.Conv2d) for x in modules)
         and not any(x._forward_hooks or x._forward_pre_hooks for x in modules)
-        and all(type(x) in (Tensor, nn.Parameter) for x in tensors)
+        and is_plain(*tensors)
         and all(x.is_cpu and x.dtype == torch.float32 for x in tensors)
         and not (torch.is_grad_enabled() and any(x.requires_grad for x in tensors))
         and all(forward_ad.unpack_dual(x).tangent is None for x in tensors)

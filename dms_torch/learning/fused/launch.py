@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise
 
@@ -14,6 +14,7 @@ from torch.nn import functional
 from dms_torch.learning.fused.kernel import MARGIN, OUTPUTS, SPAN, Fields, Layers, Sizes, run_pass
 from dms_torch.learning.stages import FilterStage, FilterState, Surroundings, zero_mean
 from dms_torch.solver.kernels.jit import compiled
+from dms_torch.solver.kernels.memory import address
 from dms_torch.solver.kernels.threads import run_all
 
 _PASSES = ("analyse", "look_near", "gate", "smooth")
@@ -69,20 +70,30 @@ def _run_one(
     fields.image[..., [MARGIN - 1, last + 1]] = fields.image[..., [MARGIN, last]]
     cuts = np.linspace(0, height // 2, min(torch.get_num_threads(), height // 2) + 1).astype(int)
     scratch = _zeros(len(cuts) - 1, 2 * max(sizes.filters, sizes.width), pitch)
-    bands = [
-        (x.data_ptr(), *rows) for x, rows in zip(scratch, pairwise(cuts.tolist()), strict=True)
-    ]
+    bands = list(zip(scratch, pairwise(cuts.tolist()), strict=True))
     for weights in layers:
         if with_keep and weights is layers[-1]:
             fields = fields._replace(keep=field(sizes.filters))
-        addresses = [0 if x is None else x.data_ptr() for x in (*fields, *weights)]
+        buffers = *fields, *weights
+        addresses = [0 if x is None else address(x, torch.float32) for x in buffers]
         header = np.array([height, columns, pitch, *addresses], np.int64)
         for name in _PASSES:
-            function = partial(compiled(run_pass, (sizes, name), 4), header.ctypes.data)
-            run_all(lambda band, function=function: function(*band), bands)  # type: ignore[misc]
+            kernel = compiled(run_pass, (sizes, name), 4)
+            run_all(partial(_run_band, kernel, header, buffers), bands)
         fields = fields._replace(image=fields.previous, previous=fields.image)
     wanted = fields.image, fields.previous, fields.context, fields.keep
     return [inside(x) for x in wanted if x is not None]
+
+
+def _run_band(
+    kernel: Callable[..., None],
+    header: np.ndarray,
+    _buffers: object,
+    band: tuple[Tensor, tuple[int, int]],
+) -> None:
+    """``_buffers`` are what the header points to, held here for as long as the kernel runs."""
+    scratch, rows = band
+    kernel(header.ctypes.data, address(scratch, torch.float32), *rows)
 
 
 def _zeros(*shape: int) -> Tensor:

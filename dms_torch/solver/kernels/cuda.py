@@ -14,6 +14,7 @@ from dms_torch.solver import adjoint
 from dms_torch.solver.iteration import ETA, State, damping, start
 from dms_torch.solver.kernels.cuda_reverse import reverse_edges, reverse_image
 from dms_torch.solver.kernels.cuda_steps import iterate
+from dms_torch.solver.kernels.memory import address, materialised
 from dms_torch.solver.loop import Run, Stopping, drive
 
 BLOCK_PIXELS = 256
@@ -23,12 +24,13 @@ class _Launcher:
     """The arguments that all the kernels share. On the CPU they need Triton's interpreter."""
 
     def __init__(self, problem: Problem) -> None:
-        noisy, mask = problem.noisy.contiguous(), problem.fidelity.mask
+        noisy, mask = materialised(problem.noisy).contiguous(), problem.fidelity.mask
         if not noisy.is_cuda and isinstance(iterate, triton.JITFunction):
             raise ValueError(
                 f"The triton back end needs CUDA, but noisy is on {noisy.device}. "
                 'Pass backend="auto".'
             )
+        address(noisy, noisy.dtype, noisy.device.type)  # the other buffers are torch's results
         batch, _, self.groups, height, width = problem.edges_shape
         shape = (batch, 1, height, width) if problem.has_maps else (batch, 1, 1, 1)
         weights = problem.beta, damping(problem), problem.lam / (2 * problem.beta)
@@ -47,7 +49,7 @@ class _Launcher:
         self, kernel: Any, programs: int, buffers: Any, running: Tensor | None, *flags: bool
     ) -> None:
         # The pointers of absent buffers are never followed, but must still be pointers.
-        buffers = [self.noisy if x is None else x for x in buffers]
+        buffers = [self.noisy if x is None else materialised(x) for x in buffers]
         buffers.append(self.everyone if running is None else running.view(torch.uint8))
         noisy = self.noisy
         with torch.cuda.device(noisy.device) if noisy.is_cuda else contextlib.nullcontext():

@@ -13,7 +13,6 @@ from __future__ import annotations
 
 import ctypes
 import platform
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -21,13 +20,14 @@ from typing import Any
 from llvmlite import binding, ir
 
 from dms_torch.progress import announcing
+from dms_torch.solver.kernels.loading import compiler_lock
 
 VECTOR_BYTES = 32
 """One AVX2 register, or two of SSE or NEON. LLVM maps it to whatever the processor has."""
 INDEX, SINGLE, DOUBLE = ir.IntType(64), ir.FloatType(), ir.DoubleType()
 _LANE, _BYTES = ir.IntType(32), ir.IntType(8).as_pointer()
 
-_one_at_a_time = threading.Lock()
+_one_at_a_time = compiler_lock
 _builder: Any = None
 
 
@@ -276,6 +276,13 @@ def compiled(kernel: Callable[..., None], variant: Any, arguments: int) -> Calla
             # The engine owns the code, so it must live as long.
             _compiled[kernel, variant] = signature(engine.get_function_address("kernel")), engine
         return _compiled[kernel, variant][0]
+
+
+def self_test() -> None:
+    """Compile and run a kernel that does nothing. It raises if llvmlite is too old or broken."""
+    with _one_at_a_time:
+        binding.check_jit_execution()
+    compiled(lambda variant: None, None, 0)()
 
 
 def _trace(kernel: Callable[..., None], variant: Any, arguments: int) -> str:

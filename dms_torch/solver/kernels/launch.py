@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,12 +14,15 @@ from dms_torch.model.energy import Problem
 from dms_torch.solver.iteration import GAMMA, damping
 from dms_torch.solver.kernels import jit
 from dms_torch.solver.kernels.layout import OUTCOME_SIZE, Addresses, Numbers, Transfer, Variant
+from dms_torch.solver.kernels.memory import address, materialised
 from dms_torch.solver.kernels.sweeps import solve_tasks
 from dms_torch.solver.kernels.threads import run_all
 from dms_torch.solver.kernels.workspace import CACHE_LINE, Workspace, lay_out
 
 TASK_UPDATES = 5_000_000
 """Pixel updates, some milliseconds' worth, to hand to a thread at a time."""
+LONG_UPDATES = 200_000_000
+"""A thread that may be busy for longer, some tenths of a second, must be open to Ctrl-C."""
 
 Arrays = dict[str, Tensor]
 """Tensors under the names of their ``Planes``, or of their derivatives: ``"image_jacobian"``."""
@@ -41,6 +44,7 @@ class Launcher:
         noisy, mask, lattice = problem.noisy, problem.fidelity.mask, problem.lattice
         self.problem, self.size, self.channels = problem, noisy.shape[2:], noisy.shape[1]
         self.edges_shape, maps = problem.edges_shape, problem.has_maps
+        self.shapes = noisy.shape, (len(noisy), 1, *self.size), self.edges_shape
         features = self.edges_shape[2] == self.channels, mask is not None, maps, jacobians
         self.variant = Variant(noisy.element_size(), lattice.ndim, *features, goal)
         self.data, beta, lam = {"noisy": noisy}, problem.beta, problem.lam
@@ -82,17 +86,19 @@ class Launcher:
         energies, outcomes = (np.zeros((*tasks.shape[:2], n)) for n in (sweep.depth, OUTCOME_SIZE))
         constants = np.array([sweep.tol, sweep.each_energy, *self.problem.lattice.steps])
         reads = {name: _readable(x, variant.ndim) for name, x in (self.data | reads).items()}
-        transfers = [_transfers(arrays, space, variant.ndim) for arrays in (reads, writes)]
-        tables = space.slots, *transfers, tasks, constants, self.numbers, energies, outcomes
+        transfers = [self._transfers(arrays, space) for arrays in (reads, writes)]
+        aborted = np.zeros(1, np.int64)
+        inputs = space.slots, *transfers, tasks, constants, aborted, self.numbers
+        tables = *inputs, energies, outcomes
         addresses = Addresses(*[table.ctypes.data for table in tables], *map(len, transfers))
         header = np.array([*space.layout, *space.planes, *addresses], np.int64)
 
         kernel, count = jit.compiled(solve_tasks, variant, 4), len(images) * len(space.tiles)
-        updates = sum(counts) * self.channels * math.prod(self.size)
-        shares = min(count, max(torch.get_num_threads(), updates // TASK_UPDATES))
+        pixels = self.channels * math.prod(self.size)
+        shares = min(count, max(torch.get_num_threads(), sum(counts) * pixels // TASK_UPDATES))
         idle: list[np.ndarray] = []
 
-        def solve(share: int) -> None:
+        def solve(share: int, _buffers: object = (reads, writes, tables)) -> None:
             try:
                 work = idle.pop()
             except IndexError:
@@ -102,8 +108,25 @@ class Launcher:
             kernel(aligned, header.ctypes.data, first, stop)
             idle.append(work)
 
-        run_all(solve, range(shares))
+        is_long = sweep.tile is None and max(counts) * pixels * variant.fields > LONG_UPDATES
+        run_all(solve, range(shares), partial(aborted.fill, 1) if is_long else None)
         return outcomes, energies
+
+    def _transfers(self, arrays: Arrays, space: Workspace) -> np.ndarray:
+        noisy, ndim, table = self.problem.noisy, self.variant.ndim, list[int]()
+        for name, array in arrays.items():
+            kind = name.removesuffix("_jacobian")
+            for field, values in enumerate(array.unbind(1), 1) if kind != name else [(0, array)]:
+                shape, strides = values.shape, values.stride()
+                if shape not in self.shapes:
+                    raise ValueError(f"{name} has shape {tuple(shape)}, which does not fit noisy.")
+                # Directions and edge fields make one axis of planes.
+                plane_stride = strides[1 if shape[-ndim - 1] == 1 else -ndim - 1]
+                place = getattr(space.planes, kind) + field * space.layout.state_stride
+                planes = math.prod(shape[1:-ndim])
+                outer = strides[0], plane_stride, strides[-ndim], strides[-2]
+                table += Transfer(address(values, noisy.dtype), planes, place, *outer)
+        return np.array(table, np.int64).reshape(-1, len(Transfer._fields))
 
 
 def _numbers(beta: float, lam: float, stiffest: float, edges: int) -> Numbers:
@@ -121,20 +144,7 @@ def _uniform(value: int, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
 
 def _readable(values: Tensor, ndim: int) -> Tensor:
     """Most views, such as blocks and broadcasts, can be read where they lie."""
+    values = materialised(values)
     shape, strides = values.shape[-ndim - 2 :], values.stride()[-ndim - 2 :]
     one_axis_of_planes = values.ndim == ndim + 2 or strides[0] == shape[1] * strides[1]
     return values if strides[-1] == 1 and one_axis_of_planes else values.contiguous()
-
-
-def _transfers(arrays: Arrays, space: Workspace, ndim: int) -> np.ndarray:
-    table: list[int] = []
-    for name, array in arrays.items():
-        kind = name.removesuffix("_jacobian")
-        for field, values in enumerate(array.unbind(1), 1) if kind != name else [(0, array)]:
-            shape, strides = values.shape, values.stride()
-            # Directions and edge fields make one axis of planes.
-            plane_stride = strides[1 if shape[-ndim - 1] == 1 else -ndim - 1]
-            place = getattr(space.planes, kind) + field * space.layout.state_stride
-            outer = strides[0], plane_stride, strides[-ndim], strides[-2]
-            table += Transfer(values.data_ptr(), math.prod(shape[1:-ndim]), place, *outer)
-    return np.array(table, np.int64).reshape(-1, len(Transfer._fields))

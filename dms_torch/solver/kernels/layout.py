@@ -77,6 +77,7 @@ class Addresses(NamedTuple):
     writes: Any
     tasks: Any
     constants: Any  # the tolerance, whether Ψ is wanted after every iteration, and the steps
+    aborted: Any  # one integer, which another thread sets to end the call after the current sweep
     numbers: Any
     energies: Any  # for each task and iteration in flight
     outcomes: Any

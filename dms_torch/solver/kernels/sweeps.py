@@ -84,7 +84,8 @@ class _Task:
 
         done, limit = Variable(jit.as_value(0, INDEX)), Variable(self.limit)
         energy, unfinished = Variable(self.first_energy), Variable(self.limit >= 0)
-        with jit.as_long_as(lambda: unfinished.value):
+        aborted = Array(self.tables.aborted, INDEX)
+        with jit.as_long_as(lambda: unfinished.value & (aborted[0] < 1)):
             depth = jit.minimum(limit.value - done.value, self.layout.depth)
             unfinished.value = done.value + depth < limit.value
             self.sweep(depth, first=done.value < 1, last=done.value + depth >= limit.value)
