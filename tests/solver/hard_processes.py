@@ -19,7 +19,7 @@ PR_SET_MDWE = 65
 
 def in_a_child(check):
     if (child := os.fork()) == 0:
-        signal.alarm(100)
+        signal.alarm(60)
         try:
             check()
         except BaseException:
@@ -37,7 +37,8 @@ def falls_back_with_one_warning():
     with warnings.catch_warnings(record=True) as caught, torch.no_grad():
         warnings.simplefilter("always")
         solve()
-        dms.UnrolledDMS(stages=1)(torch.rand(1, 1, 96, 96), 0.05)
+        with loading.runnable_convolutions():
+            dms.UnrolledDMS(stages=1)(torch.rand(1, 1, 96, 96), 0.05)
     assert ["plain torch is used" in str(x.message) for x in caught] == [True]
 
 
