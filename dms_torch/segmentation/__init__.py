@@ -1,0 +1,1 @@
+"""From an image and its borders to labels, outlines and measures."""
