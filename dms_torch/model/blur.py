@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dms_torch.checks import as_array
+from dms_torch.checks import as_array, warn
 from dms_torch.model.lattice import PLANE, Lattice, pad_axes
 
 GAUSSIAN_REACH = 4.0
@@ -26,19 +26,23 @@ GAP = 16
 def as_kernel(blur: Any, lattice: Lattice = PLANE) -> Tensor:
     """Check a blur, and return it as ``(1 or C, *size)``, each kernel summing to 1.
 
-    A number is a Gaussian's σ in pixels of the finest axis. A kernel's centre is at ``size // 2``.
+    A number is a Gaussian's σ in pixels of the finest axis. A tuple of numbers is its σ along each
+    axis, in that axis's own pixels. A kernel's centre is at ``size // 2``.
 
     >>> from dms_torch.model.blur import as_kernel
     >>> as_kernel([[1, 3]]).tolist(), as_kernel(1.0).shape
     ([[[0.25, 0.75]]], torch.Size([1, 9, 9]))
+    >>> as_kernel((0, 2)).shape
+    torch.Size([1, 1, 17])
     """
     kernel = _as_real(blur)
-    if kernel.ndim == 0:
-        kernel = _gaussian(float(kernel), lattice)
+    if kernel.ndim == 0 or (kernel.ndim == 1 and isinstance(blur, tuple)):
+        return _gaussian(kernel, lattice)
     if kernel.ndim not in (lattice.ndim, lattice.ndim + 1) or kernel.numel() == 0:
         raise ValueError(
             f"blur has shape {tuple(kernel.shape)}. Pass a kernel with {lattice.ndim} axes, "
-            "one for each channel along a first axis, or a Gaussian's σ in pixels."
+            "one for each channel along a first axis, or a Gaussian's σ in pixels: "
+            "a number, or a tuple with one for each axis."
         )
     if not kernel.isfinite().all():
         raise ValueError("blur holds NaN or infinity. Replace them with 0, as nan_to_num does.")
@@ -49,7 +53,22 @@ def as_kernel(blur: Any, lattice: Lattice = PLANE) -> Tensor:
             "blur sums to zero, so it loses the image's brightness and cannot be normalised. "
             "Pass the image of a point of light."
         )
+    # A result of this function comes through it again, and has had its warning.
+    checked = isinstance(blur, Tensor) and blur.shape == kernel.shape
+    if not (checked and ((sums - 1).abs() < 1e-12).all()):
+        _warn_of_raw_bead(kernel / sums)
     return kernel / sums
+
+
+def _warn_of_raw_bead(kernels: Tensor) -> None:
+    from dms_torch.model.beads import raw_bead_sign  # SciPy's filters are slow to import
+
+    if sign := next(filter(None, map(raw_bead_sign, kernels.numpy(force=True))), None):
+        warn(
+            f"blur looks like the raw image of a bead: {sign}. It is used as given. "
+            "Pass it through prepare_psf first.",
+            UserWarning,
+        )
 
 
 def check_kernel_fits(kernel: Tensor, shape: Sequence[int]) -> None:
@@ -86,20 +105,28 @@ def _as_real(blur: Any) -> Tensor:
     )
 
 
-def _gaussian(sigma: float, lattice: Lattice) -> Tensor:
+def _gaussian(widths: Tensor, lattice: Lattice) -> Tensor:
+    given = widths.tolist()
+    sigmas = given if widths.ndim else [given / step for step in lattice.steps]
+    shown = f"({', '.join(f'{x:g}' for x in given)})" if widths.ndim else f"{given:g}"
+    if len(sigmas) != lattice.ndim:
+        raise ValueError(
+            f"blur is {shown}, but the image has {lattice.ndim} axes. Pass one width for each: "
+            "(Y, X), or (Z, Y, X) for a volume, which has a spacing."
+        )
     # Beyond this a mistake of units would fill the memory before any image could refuse it.
     widest = 2 ** (27 / lattice.ndim) / (2 * GAUSSIAN_REACH)
-    if not 0 < sigma <= widest:
+    if not (all(0 <= sigma <= widest for sigma in sigmas) and any(sigmas)):
         raise ValueError(
-            f"blur is {sigma:g}. A Gaussian's σ is in pixels, above 0 and at most {widest:.0f}. "
+            f"blur is {shown}. A Gaussian's σ is in pixels, above 0 and at most {widest:.0f}. "
             "For no blur pass None."
         )
     kernel = np.ones(())
-    for step in lattice.steps:
-        radius = round(GAUSSIAN_REACH * sigma / step)
-        distances = np.arange(-radius, radius + 1) * step / sigma
+    for sigma in sigmas:
+        radius = round(GAUSSIAN_REACH * sigma)
+        distances = np.arange(-radius, radius + 1) / (sigma or 1)
         kernel = np.multiply.outer(kernel, np.exp(-(distances**2) / 2))
-    return torch.from_numpy(kernel)
+    return torch.from_numpy(kernel / kernel.sum())[None]
 
 
 class Blur(NamedTuple):
@@ -121,7 +148,7 @@ class Blur(NamedTuple):
         axes = tuple(range(1 - kernel.ndim, 0))
         margins, room = [], []
         for axis in axes:
-            size, taps = image.shape[axis], kernel.shape[axis]
+            size, taps = int(image.shape[axis]), int(kernel.shape[axis])  # tensors, if traced
             spare = _fast_length(size + taps - 1 + min(GAP, size // 3)) - (size + taps - 1)
             margins.append(((taps - 1) // 2 + spare // 2, taps // 2 + spare - spare // 2))
             room.append((0, size + spare - 1))
