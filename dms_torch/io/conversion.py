@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dms_torch.io.errors import ImageFileError
-from dms_torch.io.picture import Picture, Raster, find_measured, from_interleaved
-from dms_torch.io.scene import Scene
+from dms_torch.io.raster import Raster, find_measured
+from dms_torch.io.scene import Picture, Scene, from_interleaved
 
 Report = Callable[[str], None]
 """Is told of each loss, in words."""
@@ -43,6 +43,10 @@ class Capacity(NamedTuple):
     channels: tuple[int, ...] = ()
     holds: frozenset[str] = frozenset()
     longest_side: float = math.inf
+
+    @property
+    def holds_float32(self) -> bool:
+        return not self.dtypes or "float32" in self.dtypes
 
 
 def quantise(values: np.ndarray, dtype: np.dtype, peak: int | None = None) -> np.ndarray:
@@ -204,11 +208,10 @@ def to_depth(picture: Picture, dtype: np.dtype, name: str) -> Picture:
 
 def to_rgb(picture: Picture) -> Picture:
     """Convert one frame of 8-bit CMYK, through its colour profile if it has one."""
-    from PIL import ImageCms
+    from PIL import Image, ImageCms
 
-    from dms_torch.io.formats.pillow import as_pillow
-
-    inks = as_pillow(replace(picture, alpha=None))
+    samples = replace(picture, alpha=None).interleaved()[0]
+    inks = Image.frombytes("CMYK", samples.shape[1::-1], samples.tobytes())
     try:
         profiles = io.BytesIO(picture.icc_profile or b""), ImageCms.createProfile("sRGB")
         rgb = ImageCms.profileToProfile(inks, *profiles, outputMode="RGB")

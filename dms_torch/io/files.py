@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import math
 import os
+import shutil
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dms_torch.io.atomic import atomic_file, atomic_folder
+from dms_torch.io.axes import as_stored
 from dms_torch.io.conversion import check_finite, check_shape, fit, report_losses, settle
+from dms_torch.io.depth import check_dtype, choose_depth
 from dms_torch.io.errors import (
     ImageFileError,
     ImageFileWarning,
@@ -22,11 +26,13 @@ from dms_torch.io.errors import (
     reading,
 )
 from dms_torch.io.formats import WRITERS, ZARR, format_to_read, format_to_write, is_zarr, npy
-from dms_torch.io.picture import Picture
-from dms_torch.io.scene import Scene
+from dms_torch.io.scene import Picture, Scene
+from dms_torch.io.slices import slice_files, stack_slices
 
 MAX_PIXELS = 500_000_000
 """The most pixels that are taken into memory on a file's word, unless the caller allows more."""
+MAX_FRAMES, MAX_VALUES = 10**8, 10**13
+"""The most that is worked through: a day's film at 1,000 frames a second, and 10 TB of bytes."""
 SUFFIXES = tuple(WRITERS)
 _FREE_SAMPLES = 5
 """CMYK and alpha. Samples beyond those count as pixels of their own."""
@@ -41,7 +47,8 @@ def open_image(
 
     Args:
         max_pixels: the most that may have to be decoded at once.
-        volume: where an array's axes have no names, take the last three for ``(Z, Y, X)``.
+        volume: where an array's axes have no names, take the last three for ``(Z, Y, X)``. A
+            folder of slices is then one volume, with ``s2`` before ``s10``.
 
     Raises:
         ImageFileError: the file is no image, is damaged, or is of an unsupported kind.
@@ -51,6 +58,8 @@ def open_image(
     >>> scene.pixels.shape, scene.pixels[0, 0, 5:7, :10].shape
     ((1, 1, 30, 64, 48), (2, 10, 48))
     """
+    if volume and (files := slice_files(Path(path))):
+        return [stack_slices(Path(path), files, partial(open_image, max_pixels=max_pixels))]
     scenes = _scenes(Path(path), max_pixels, "read")
     with reading(path):
         for scene in scenes:
@@ -104,11 +113,38 @@ def _scenes(path: Path, max_pixels: int, reader: str) -> list[Scene]:
         return scenes
 
 
-def check_writable(path: Path, image: Picture | Sequence[Scene]) -> None:
-    """Refuse, before any work is spent on it, an image whose shape the format cannot hold."""
+def check_size(scenes: Sequence[Scene]) -> None:
+    """Refuse to work through more than any instrument records, which an empty Zarr may declare."""
+    frames = sum(math.prod(size for _, size in scene.axes) for scene in scenes)
+    values = sum(math.prod(scene.pixels.shape) for scene in scenes)
+    for count, limit, what in ((frames, MAX_FRAMES, "frames"), (values, MAX_VALUES, "values")):
+        if count > limit:
+            raise ImageFileError(
+                f"the image declares {count:,} {what}, over the limit of {limit:,}. "
+                "If it is genuine, work on parts of it"
+            )
+
+
+def check_room(path: Path, needed: int) -> None:
+    """Refuse to write so many bytes where the disk has no room for them."""
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    usage = shutil.disk_usage(folder)
+    if usage.total and needed > usage.free:  # some network disks report no size
+        raise ImageFileError(
+            f"it needs {needed / 1e9:,.3f} GB before any compression, and {folder} has "
+            f"{usage.free / 1e9:,.3f} GB free. Make room, or write to another disk"
+        )
+
+
+def check_writable(path: Path, image: Picture | Sequence[Scene], dtype: str | None = None) -> None:
+    """Refuse, before any work is spent on it, an image that the format or the disk cannot hold."""
+    scenes = [image.as_scene()] if isinstance(image, Picture) else image
     target = format_to_write(path)
     with naming("write", path):
-        check_shape([image.as_scene()] if isinstance(image, Picture) else image, target.capacity)
+        check_dtype(dtype, target.capacity)
+        check_size(scenes)
+        check_shape([as_stored(scene, target) for scene in scenes], target.capacity)
+        check_room(path, sum(x.pixels.dtype.itemsize * math.prod(x.pixels.shape) for x in scenes))
         if target is ZARR:
             target.function("library")()
             if path.exists() and not is_zarr(path) and (path.is_file() or any(path.iterdir())):
@@ -116,7 +152,12 @@ def check_writable(path: Path, image: Picture | Sequence[Scene]) -> None:
 
 
 def write_image(
-    path: str | os.PathLike[str], image: Any, like: Picture | None = None, *, fill: bool = False
+    path: str | os.PathLike[str],
+    image: Any,
+    like: Picture | None = None,
+    *,
+    fill: bool = False,
+    dtype: str | None = None,
 ) -> None:
     """Write an image atomically, in the format that the name's extension says.
 
@@ -126,20 +167,23 @@ def write_image(
         like: the picture that ``image`` came from, and whose units it has. The file gets its
             depth, alpha and metadata, and its no-data pixels stay. Values are rounded and clipped.
         fill: write the image's values where ``like`` has no measurement, too.
+        dtype: ``"same"`` as ``like``; ``"float32"``; or ``"auto"``, which is float32 where rounding
+            or clipping would lose light, or much of what denoising gained. The default is the
+            same type, with a warning if over 1 % of the light is lost.
 
     Warns:
         ImageFileWarning: something that the picture has is left out. The message names it.
 
     >>> write_image("noisy.tif", np.full((4, 4), 200, np.uint8))
     >>> picture = read_image("noisy.tif")
-    >>> write_image("brighter.tif", picture.pixels * 1.5, like=picture)
+    >>> write_image("brighter.tif", picture.pixels * 1.5, like=picture, dtype="same")
     >>> int(read_image("brighter.tif").pixels.max())
     255
     """
     if like is not None and not isinstance(like, Picture):
         raise TypeError(f"like is a {type(like).__name__}. Pass what read_image returned.")
     with naming("write", path):
-        picture = _as_picture(image, like, fill)
+        picture = _as_picture(image, like, fill, Path(path), dtype)
     store(Path(path), [picture.as_scene()])
 
 
@@ -147,6 +191,7 @@ def store(path: Path, scenes: Sequence[Scene]) -> None:
     """Write scenes as they are, a block at a time, all or nothing."""
     check_writable(path, scenes)
     target, losses = format_to_write(path), list[str]()
+    scenes = [as_stored(scene, target) for scene in scenes]
     write = target.function(target.writer or "")
     with naming("write", path), (atomic_folder if target is ZARR else atomic_file)(path) as file:
         if "frames" in target.capacity.holds:
@@ -159,9 +204,11 @@ def store(path: Path, scenes: Sequence[Scene]) -> None:
             warnings.warn(f"{path}: {loss}.", ImageFileWarning, stacklevel=3)
 
 
-def _as_picture(image: Any, like: Picture | None, fill: bool) -> Picture:
+def _as_picture(
+    image: Any, like: Picture | None, fill: bool, path: Path, dtype: str | None
+) -> Picture:
     if isinstance(image, Picture) and like is None:
-        return image
+        return _with_values(image, image.pixels, False, path, dtype) if dtype else image
     if hasattr(image, "detach"):
         image = image.detach().cpu()
         image = image.float() if str(image.dtype) == "torch.bfloat16" else image
@@ -179,10 +226,19 @@ def _as_picture(image: Any, like: Picture | None, fill: bool) -> Picture:
     values = values[(None,) * (4 - values.ndim)]
     if like is None:
         check_finite(values)
-        return Picture(values)
+        return _as_picture(Picture(values), None, fill, path, dtype)
     if values.shape != like.pixels.shape:
         raise ImageFileError(
             f"the image has shape {values.shape}, but like has {like.pixels.shape}"
         )
+    return _with_values(like, values, fill, path, dtype)
+
+
+def _with_values(
+    like: Picture, values: np.ndarray, fill: bool, path: Path, dtype: str | None
+) -> Picture:
+    scene, result = like.as_scene(), replace(like, pixels=values).as_scene().pixels
+    (chosen,), _ = choose_depth(path, format_to_write(path).capacity, [scene], [result], dtype)
+    like = like if chosen is scene else chosen.load()
     pixels = settle(values, like, like.pixels, like.mask, fill)
     return replace(like, pixels=pixels, mask=None if fill else like.mask)

@@ -124,6 +124,28 @@ class Stored(Lazy):
             return self.layout.read_folded(self.source, box).astype(self.dtype, copy=False)
 
 
+class Unfolded(Lazy):
+    """``(T, C, Z, Y, X)`` pixels along the axes of a ``layout``."""
+
+    def __init__(self, pixels: Any, layout: Layout) -> None:
+        self.pixels, self.layout = pixels, layout
+        self.shape, self.dtype = layout.shape, pixels.dtype
+
+    def read(self, box: Box) -> np.ndarray:
+        return self.layout.read_stored(self.pixels, box)
+
+
+class Mapped(Lazy):
+    """A ``function`` of each value of an array, which gives this ``dtype``."""
+
+    def __init__(self, array: Any, function: Callable[[np.ndarray], Any], dtype: Any) -> None:
+        self.array, self.function = array, function
+        self.shape, self.dtype = tuple(array.shape), np.dtype(dtype)
+
+    def read(self, box: Box) -> np.ndarray:
+        return np.asarray(self.function(np.asarray(self.array[box])), self.dtype)
+
+
 class Planes(Lazy):
     """An array that is read a plane at a time: ``plane(indices, box of the inner axes)``."""
 

@@ -11,7 +11,7 @@ import numpy as np
 from dms_torch.io.conversion import quantise
 from dms_torch.io.layout import BLOCK_VALUES, Box, blocks, shape_of
 from dms_torch.io.lazy import Lazy
-from dms_torch.io.picture import find_measured
+from dms_torch.io.raster import find_measured
 
 
 class Reduced(Lazy):

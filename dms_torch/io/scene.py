@@ -1,4 +1,4 @@
-"""One image of a file, of any size, with its pixels left on disk."""
+"""One image of a file: a ``Scene`` with its pixels left on disk, or a ``Picture`` in memory."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 from dms_torch.io.errors import require
 from dms_torch.io.layout import Box, Layout
 from dms_torch.io.lazy import Lazy, Stored
-from dms_torch.io.picture import Picture, Raster, find_measured
+from dms_torch.io.raster import FLIPS, Raster, find_measured, upright_fields
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +56,11 @@ class Scene(Raster):
     def is_volume(self) -> bool:
         """Whether the file says that it holds slices at several depths."""
         return any(letter == "Z" and size > 1 for letter, size in self.axes)
+
+    @property
+    def has_place(self) -> bool:
+        """Whether the file says where it lies, such as on a map, which a PNG cannot keep."""
+        return "place" in self.extras
 
     @property
     def measured(self) -> Any:
@@ -113,36 +118,77 @@ class _Measured(Lazy):
         return find_measured(self.scene.pixels[box], self.scene.nodata, self.scene.mask_at(box))
 
 
-_METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "µm": 1e-6, "nm": 1e-9, "Å": 1e-10, "pm": 1e-12}
-UNIT_NAMES = dict(
-    zip(
-        _METRES,
-        ("meter", "centimeter", "millimeter", "micrometer", "nanometer", "angstrom", "picometer"),
-        strict=True,
-    )
-)
-_SYMBOLS = {name: symbol for symbol, name in UNIT_NAMES.items()}
-_SYMBOLS |= dict.fromkeys(("um", "μm", "micron", "microns", "\\u00B5m"), "µm")
-_SYMBOLS |= dict.fromkeys(("\u212b", "\\u00C5", "\\u212B"), "Å")
-SECONDS = {"s": 1.0, "sec": 1.0, "second": 1.0, "ms": 1e-3, "msec": 1e-3, "millisecond": 1e-3}
-SECONDS |= {"min": 60.0, "minute": 60.0, "h": 3600.0, "hour": 3600.0}
+@dataclass(frozen=True, eq=False)
+class Picture(Raster):
+    """The pixels of a file, and what it takes to write them back so that they look the same.
+
+    Attributes:
+        pixels: ``(frames, channels, H, W)``, upright, in the file's own dtype and units.
+        alpha: ``(frames, 1, H, W)``, or ``None``. A TIFF may have more such planes.
+        cmyk: whether the four channels are inks.
+        peak: the value of white where the file states one, as PGM and PPM do.
+        icc_profile: the colour profile.
+        dpi: pixels to the inch, across and down.
+        exif: the camera's record, without its orientation.
+        premultiplied: whether the pixels have been multiplied by the alpha.
+        nodata: the value that marks pixels without a measurement, as in a GeoTIFF.
+        frame_channels: in a microscope's stack, the channel that each frame shows.
+        extras: what only the source's own format can hold, under that format's name.
+        mask: ``(frames, 1, H, W)``, false where a mask page says that there is no measurement.
+        axes: how the frames unfold, slowest axis first, such as ``(("T", 7), ("Z", 5))``. ``C`` is
+            the channel, and ``Q`` an axis that the file does not name.
+        spacing: the distance between samples along ``(Z, Y, X)``. The first may be ``None``.
+        unit: that of the spacing, such as ``"µm"``.
+        interval: the seconds between time points.
+        channel_names: one for each position along ``C``.
+        name: the scene's, in a file that names its scenes.
+        lookup_table: ``(3, n)`` in 16 bits, the colour in which each value is shown.
+        xmp: the XMP packet.
+        particulars: what else the source held, in words, each with the format that can keep it.
+    """
+
+    pixels: np.ndarray
+    alpha: np.ndarray | None = None
+
+    @property
+    def measured(self) -> np.ndarray | None:
+        """Like ``pixels``: false at no-data, at NaN and under the mask. ``None`` if all is true."""
+        found = find_measured(self.pixels, self.nodata, self.mask)
+        return None if found.all() else found
+
+    def interleaved(self) -> np.ndarray:
+        """``(frames, H, W, samples)`` with alpha last, as files store them."""
+        planes = self.pixels if self.alpha is None else np.concatenate([self.pixels, self.alpha], 1)
+        # Encoders also look at the strides of axes of length 1, which a copy puts in order.
+        return planes.transpose(0, 2, 3, 1).copy()
+
+    def upright(self, orientation: int) -> Picture:
+        """Apply an EXIF or TIFF orientation, from 1 to 8."""
+        transposed = orientation in (5, 6, 7, 8)
+
+        def turn(planes: np.ndarray) -> np.ndarray:
+            flipped = np.flip(planes, tuple(2 + axis for axis in FLIPS.get(orientation, ())))
+            return np.ascontiguousarray(flipped.swapaxes(2, 3) if transposed else flipped)
+
+        turned: dict[str, Any] = {name: turn(planes) for name, planes in self._planes().items()}
+        return replace(self, **turned, **upright_fields(self, orientation))
+
+    def as_scene(self) -> Scene:
+        """The same image with the axes ``(T, C, Z, Y, X)``."""
+        axes, frames = self.axes, len(self.pixels)
+        if math.prod(size for _, size in axes) != frames:
+            axes = (("Q", frames),) * (frames > 1)
+        folded: dict[str, Any] = {
+            name: Layout.of([*axes, *zip("SYX", planes.shape[1:], strict=True)]).fold(planes)
+            for name, planes in self._planes().items()
+        }
+        folded["axes"] = axes
+        return Scene(**self._fields() | folded)
 
 
-def in_unit(length: float, unit: str | None, wanted: str | None) -> float:
-    """Convert a length. One whose unit is unknown is left as it is."""
-    given, asked = (_METRES.get(_SYMBOLS.get(x or "", x or "")) for x in (unit, wanted))
-    return length * (given / asked) if given and asked else length
-
-
-def calibration(lengths: Any, units: Any) -> dict[str, Any]:
-    """The fields ``spacing`` and ``unit``, from whatever a file says of Z, Y and X."""
-    units = [units] * 3 if units is None or isinstance(units, str) else units
-    z, y, x = (
-        in_unit(abs(float(length)), unit, units[2])
-        if 0 < abs(float(length or 0)) < np.inf
-        else None
-        for length, unit in zip(lengths, units, strict=True)
-    )
-    if not (y or x):
-        return {}
-    return {"spacing": (z, y or x, x or y), "unit": _SYMBOLS.get(units[2], units[2]) or None}
+def from_interleaved(samples: np.ndarray, alphas: int = 0, **details: Any) -> Picture:
+    """Make a picture from ``(frames, H, W, samples)``, of which the last ``alphas`` are alpha."""
+    planes = samples.astype(samples.dtype.newbyteorder("="), copy=False).transpose(0, 3, 1, 2)
+    if alphas:
+        return Picture(planes[:, :-alphas], planes[:, -alphas:], **details)
+    return Picture(planes, **details)

@@ -5,7 +5,7 @@ from numpy.testing import assert_array_equal
 
 import dms_torch as dms
 from dms_torch.cli import denoise
-from dms_torch.io import streaming
+from dms_torch.io import scratch
 from dms_torch.pipeline import blocks
 from tests.cli.samples import listing
 
@@ -46,7 +46,7 @@ def test_an_interrupted_run_leaves_nothing_and_continues(run, monkeypatch, stack
     if target == "b.zarr":
         pytest.importorskip("zarr")
     monkeypatch.setattr(denoise, "LARGE_FILE", 0)
-    monkeypatch.setattr(streaming, "_BATCH_VALUES", 1)
+    monkeypatch.setattr(scratch, "_BATCH_VALUES", 1)
     solve, solved, limit = dms.Plan.solve, [], [np.inf]
 
     def counted(*arguments):

@@ -121,14 +121,14 @@ def test_a_twelve_bit_text_pgm_keeps_its_units(start, newline):
     lines = [b"P2", b"# caf\xe9", b"3 1", b"4095", b"0  17\t4095 # end"]
     Path("a.pgm").write_bytes(start + newline.join(lines))
     picture = dms.read_image("a.pgm")
-    dms.write_image("b.pgm", picture.pixels * 2.0, like=picture)
+    dms.write_image("b.pgm", picture.pixels * 2.0, like=picture, dtype="same")
     header = b"P5\n# caf\xe9\n3 1\n4095\n"
     assert Path("b.pgm").read_bytes() == header + struct.pack(">3H", 0, 34, 4095)
 
 
 def test_values_are_rounded_and_clipped():
     like = dms.Picture(np.zeros((1, 1, 1, 4), np.uint8))
-    dms.write_image("a.png", torch.tensor([[-3.0, 1.4, 1.6, 300.0]]), like=like)
+    dms.write_image("a.png", torch.tensor([[-3.0, 1.4, 1.6, 300.0]]), like=like, dtype="same")
     assert dms.read_image("a.png").pixels.ravel().tolist() == [0, 1, 2, 255]
 
 

@@ -14,6 +14,8 @@ from numpy.testing import assert_array_equal
 from PIL import Image, PngImagePlugin
 
 import dms_torch as dms
+from dms_torch.io.files import open_image
+from dms_torch.io.streaming import write_scenes
 from tests.io.pixels import overwrite, png_chunk, random_pixels, rewrite
 
 pytestmark = pytest.mark.filterwarnings("error::dms_torch.ImageFileWarning")
@@ -126,6 +128,10 @@ def test_every_tag_of_every_page_is_kept(byteorder, bigtiff):
         assert all(after[code] == before[code] for code in before if code != 273)
     with pytest.warns(dms.ImageFileWarning, match="XMP packet.*tag 34682"):
         rewrite("a.tif", "b.npy")
+    (scene,) = open_image("a.tif")
+    write_scenes("map.tif", [scene.drawing(np.zeros(scene.pixels.shape, "u1"))])
+    assert scene.has_place
+    assert all(tags_of("map.tif", 0)[code] == before[code] for code in (33550, 33922, 34735))
 
 
 def test_what_would_be_false_is_left_out_and_named():

@@ -52,7 +52,7 @@ def test_no_data_stays_unless_it_is_filled(dtype, nodata, declared):
 )
 def test_a_measurement_never_becomes_no_data(dtype, nodata, value, stored):
     picture = write_with_holes(dtype, nodata)
-    dms.write_image("b.tif", np.full(HOLES.shape, value), like=picture)
+    dms.write_image("b.tif", np.full(HOLES.shape, value), like=picture, dtype="same")
     assert_array_equal(tifffile.imread("b.tif"), np.where(HOLES, nodata, stored).astype(dtype))
 
 

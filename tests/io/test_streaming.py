@@ -3,6 +3,7 @@ import pickle
 import tracemalloc
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,9 +11,9 @@ import tifffile
 from numpy.testing import assert_array_equal
 
 import dms_torch as dms
-from dms_torch.io import streaming
+from dms_torch.io import scratch
 from dms_torch.io.files import open_image
-from dms_torch.io.streaming import Output, seekable, write_outputs, write_scenes
+from dms_torch.io.streaming import Destination, seekable, write_outputs, write_scenes
 from tests.io.pixels import needs, random_pixels
 
 VOLUME = random_pixels((6, 40, 50), "uint16")
@@ -86,7 +87,7 @@ def test_wide_compressed_pages_are_unpacked_once():
 
 
 def test_an_image_and_its_map_share_each_block(dask, monkeypatch):
-    monkeypatch.setattr(streaming, "_BATCH_VALUES", 1)
+    monkeypatch.setattr(scratch, "_BATCH_VALUES", 1)
     tifffile.imwrite("a.tif", VOLUME // 4096, extratags=[(42113, "s", 0, "3", True)])
     (scene,), calls = open_image("a.tif"), []
 
@@ -96,7 +97,7 @@ def test_an_image_and_its_map_share_each_block(dask, monkeypatch):
 
     result = scene.to_dask((1, 1, 4, 25, 25)).map_blocks(brighten, meta=np.empty((0,) * 5))
     drawing = scene.drawing((result > 20).astype(np.uint8))
-    write_outputs([Output("b.tif", [result], [scene]), Output("map.tif", [drawing])])
+    write_outputs([Destination("b.tif", [result], [scene]), Destination("map.tif", [drawing])])
     assert len(calls) == 8
     assert_array_equal(
         tifffile.imread("b.tif"), np.where(VOLUME // 4096 == 3, 3, VOLUME // 4096 + 10)
@@ -110,7 +111,7 @@ def test_an_image_and_its_map_share_each_block(dask, monkeypatch):
 def test_a_rerun_continues_the_same_work_only(dask, monkeypatch, target, change):
     if target == "b.zarr":
         needs("zarr", "large")
-    monkeypatch.setattr(streaming, "_BATCH_VALUES", 1)
+    monkeypatch.setattr(scratch, "_BATCH_VALUES", 1)
 
     def run(settings, fail_at=None):
         calls, scenes = [], open_image("a.npy")
@@ -138,7 +139,7 @@ def test_a_rerun_continues_the_same_work_only(dask, monkeypatch, target, change)
 
 
 def test_memory_does_not_grow_with_the_file(dask, monkeypatch, request):
-    monkeypatch.setattr(streaming, "_BATCH_VALUES", 1 << 18)
+    monkeypatch.setattr(scratch, "_BATCH_VALUES", 1 << 18)
     tifffile.imwrite("a.tif", shape=(64, 512, 512), dtype=np.uint16)
     scenes = open_image("a.tif")
     result = scenes[0].to_dask((1, 1, 4, 256, 256)) + 1
@@ -179,3 +180,31 @@ def test_a_scene_given_other_pixels_writes_them_all():
     tifffile.imwrite("a.tif", VOLUME[0])
     write_scenes("b.tif", [replace(open_image("a.tif")[0], pixels=VOLUME[None, None])])
     assert_array_equal(tifffile.imread("b.tif"), VOLUME)
+
+
+def test_of_two_runs_to_one_output_one_wins_whole_and_the_other_is_told(dask):
+    np.save("a.npy", VOLUME)
+    scenes, told = open_image("a.npy"), []
+    pixels = scenes[0].to_dask((1, 1, 3, 40, 50))
+
+    def meanwhile(block):
+        with pytest.raises(dms.ImageFileError, match="another run is writing") as error:
+            write_scenes("b.npy", [pixels * 0], scenes, resume="other")
+        told.append(error)
+        return block
+
+    write_scenes("b.npy", [pixels.map_blocks(meanwhile, meta=pixels._meta)], scenes, resume="first")
+    assert len(told) == 2
+    assert_array_equal(np.load("b.npy"), VOLUME)
+    assert listing() == ["a.npy", "b.npy"]
+
+
+@pytest.mark.parametrize(
+    ("shape", "message"),
+    [((10**11, 8, 8), "frames, over"), ((10**7, 10**7), "values, over"), ((10**6,) * 2, "GB free")],
+)
+def test_an_empty_zarr_that_declares_too_much_is_refused(shape, message, monkeypatch):
+    needs("zarr", "large").create_array("a.zarr", shape=shape, chunks=(8,) * len(shape), dtype="f8")
+    monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(total=10**12, free=10**12))
+    with pytest.raises(dms.ImageFileError, match=message):
+        write_scenes("b.zarr", open_image("a.zarr"))

@@ -52,11 +52,12 @@ def test_results_saved_whole_have_every_field_and_are_usable(folder):
     for name, value in values.items():
         assert type(value) is getattr(dms, name)
         assert repr(value)
-        if dataclasses.is_dataclass(value) and name != "Picture":
+        if dataclasses.is_dataclass(value):
             dataclasses.replace(value)
     out, (noisy, _) = values["Denoised"], load(folder / "results.pt")["plan"]
     assert out.noise.sigma == pytest.approx(float(out.sigma))
     assert_as_then(out.solver(noisy).image, out.image, "Denoised")
+    dms.write_image("again.png", values["Picture"].pixels, like=values["Picture"])
     assert dms.regions(out).max() > 1
     assert values["SugarOptimizer"].tune(noisy, 0.05).beta > 0
 

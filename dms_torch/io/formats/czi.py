@@ -14,7 +14,8 @@ from dms_torch.io.errors import require, unsupported
 from dms_torch.io.formats.vendors import scenes_of
 from dms_torch.io.layout import Box, Layout, shape_of
 from dms_torch.io.lazy import Handle
-from dms_torch.io.scene import Scene, calibration
+from dms_torch.io.scene import Scene
+from dms_torch.io.units import calibration
 
 _TYPES = {"Gray8": ("u1", 1), "Gray16": ("u2", 1), "Gray32Float": ("f4", 1)}
 _TYPES |= {"Bgr24": ("u1", 3), "Bgr48": ("u2", 3), "Bgr96Float": ("f4", 3)}

@@ -13,7 +13,8 @@ from dms_torch.io.errors import damaged, require
 from dms_torch.io.formats.vendors import scenes_of
 from dms_torch.io.layout import Box, Layout
 from dms_torch.io.lazy import Handle
-from dms_torch.io.scene import Scene, calibration
+from dms_torch.io.scene import Scene
+from dms_torch.io.units import calibration
 
 
 def _open(path: Path) -> Any:

@@ -13,7 +13,8 @@ from dms_torch.io.conversion import Report, nearest_dtype
 from dms_torch.io.errors import damaged, require, unsupported
 from dms_torch.io.layout import Layout, blocks
 from dms_torch.io.lazy import gzipped_if_named, open_plain, stored_raw, write_raw
-from dms_torch.io.scene import UNIT_NAMES, Scene, calibration, in_unit
+from dms_torch.io.scene import Scene
+from dms_torch.io.units import UNIT_NAMES, calibration, in_unit
 
 _MODES = {"int8": 0, "int16": 1, "uint16": 6, "float16": 12, "float32": 2}
 _LONGEST_EXTENSION = 1 << 28

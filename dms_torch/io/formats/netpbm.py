@@ -9,7 +9,7 @@ import numpy as np
 
 from dms_torch.io.conversion import Report
 from dms_torch.io.errors import ImageFileError, check_declared_size
-from dms_torch.io.picture import Picture, from_interleaved
+from dms_torch.io.scene import Picture, from_interleaved
 
 _GAP = rb"(?:\s|#[^\r\n]*[\r\n])+"
 _HEADER = re.compile(rb"P([2356])" + 3 * (_GAP + rb"(\d{1,18})") + rb"(?:#[^\r\n]*)?\s")

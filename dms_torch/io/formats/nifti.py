@@ -12,7 +12,9 @@ from dms_torch.io.conversion import Report, nearest_dtype
 from dms_torch.io.errors import ImageFileError, damaged, require
 from dms_torch.io.layout import Layout
 from dms_torch.io.lazy import gzipped_if_named, open_plain, stored_raw, write_raw
-from dms_torch.io.scene import SECONDS, UNIT_NAMES, Scene, calibration, in_unit
+from dms_torch.io.place import PATIENT, Place
+from dms_torch.io.scene import Scene
+from dms_torch.io.units import SECONDS, UNIT_NAMES, calibration, in_unit
 
 _UNITS = {"meter": "m", "mm": "mm", "micron": "µm"}
 _DTYPES = (
@@ -52,8 +54,19 @@ def read(path: Path) -> list[Scene]:
     drawn = header.copy()
     for name in ("scl_slope", "scl_inter", "cal_min", "cal_max", "intent_code"):
         drawn[name] = name == "scl_slope"
-    extras = {"nifti": header, "drawing": {"nifti": drawn}}
+    place = _place(header, _UNITS.get(space))
+    extras = {"nifti": header, "drawing": {"nifti": drawn} | place} | place
     return [Scene.of(pixels, extras=extras, particulars=particulars, **details)]
+
+
+def _place(header: Any, unit: str | None) -> dict[str, Place]:
+    if not (header["sform_code"] or header["qform_code"]):
+        return {}
+    try:
+        *steps, origin = header.get_best_affine()[:3].T * in_unit(1, unit, "mm")
+    except Exception:  # nibabel has several errors for a malformed qform, which spoils no pixel
+        return {}
+    return {"place": Place.of(PATIENT, steps[::-1], origin)}
 
 
 def _layout(header: Any) -> Layout:

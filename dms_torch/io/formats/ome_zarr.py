@@ -23,7 +23,8 @@ from dms_torch.io.formats.npy import guess_layout
 from dms_torch.io.layout import Box, Layout, blocks
 from dms_torch.io.lazy import Stored
 from dms_torch.io.pyramid import Reduced
-from dms_torch.io.scene import SECONDS, UNIT_NAMES, Scene, calibration
+from dms_torch.io.scene import Scene
+from dms_torch.io.units import SECONDS, UNIT_NAMES, calibration
 from dms_torch.progress import progress_bar
 
 _METADATA = ("zarr.json", ".zarray", ".zattrs")

@@ -15,7 +15,8 @@ from PIL import ExifTags, Image
 from dms_torch.io.conversion import Report
 from dms_torch.io.errors import ImageFileWarning, check_declared_size, unsupported
 from dms_torch.io.formats.palettes import is_lookup_table
-from dms_torch.io.picture import XMP_ORIENTATION, Picture, from_interleaved
+from dms_torch.io.raster import XMP_ORIENTATION
+from dms_torch.io.scene import Picture, from_interleaved
 
 _ORIENTATION = 0x0112
 _XMP = b"http://ns.adobe.com/xap/1.0/\0"

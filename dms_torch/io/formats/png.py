@@ -18,7 +18,7 @@ from dms_torch.io.formats.pillow import (
     to_picture,
     trailer,
 )
-from dms_torch.io.picture import Picture
+from dms_torch.io.scene import Picture
 
 Chunk = tuple[bytes, bytes]
 

@@ -31,7 +31,7 @@ from dms_torch.io.formats.tiff_stacks import Account, OmeAccount, account_of, ki
 from dms_torch.io.formats.tiff_writing import write as write
 from dms_torch.io.layout import Layout
 from dms_torch.io.lazy import Handle, Planes, Stored
-from dms_torch.io.picture import upright_fields
+from dms_torch.io.raster import upright_fields
 from dms_torch.io.scene import Scene
 
 _REDUCED, _MASK = 1, 4
@@ -154,7 +154,8 @@ class _Source:
             x for x in record.pages[0] if x.code in (*tags.PLACE, *tags.RESOLUTION, tags.UNIT)
         )
         drawn = tags.Record(pages=(where,), kind="imagej" * (account.kind == "imagej"))
-        extras = {"tiff": record, "drawing": {"tiff": drawn}}
+        located = {"place": tags.place_of(first)} if on_a_map else {}
+        extras = {"tiff": record, "drawing": {"tiff": drawn} | located} | located
         return replace(scene, extras=extras, **upright_fields(scene, orientation))
 
     def _account(self, tiff: Any, page: Any, run: _Run) -> tuple[Account, bool]:
@@ -234,7 +235,7 @@ class _Source:
         storage = {
             x.code: tuple(x.values.tolist())
             for x in first
-            if x.code in (259, 262, 284, 317, 322, 323, 338)
+            if x.code in (258, 259, 262, 284, 317, 322, 323, 338, 339)
         }
         if indexed:
             del storage[262]

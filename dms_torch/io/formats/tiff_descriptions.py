@@ -13,7 +13,8 @@ import tifffile
 from dms_torch.io.conversion import Report
 from dms_torch.io.formats.tiff_stacks import named_axes
 from dms_torch.io.layout import Layout
-from dms_torch.io.scene import UNIT_NAMES, Scene
+from dms_torch.io.scene import Scene
+from dms_torch.io.units import UNIT_NAMES
 
 _OME_TYPES = ("bool", "int8", "int16", "int32", "uint8", "uint16", "uint32", "float32", "float64")
 

@@ -17,7 +17,7 @@ from dms_torch.io.errors import damaged, unsupported
 from dms_torch.io.formats.tiff_tags import NODATA
 from dms_torch.io.layout import Box, overlaps, shape_of
 from dms_torch.io.lazy import Handle, Raw
-from dms_torch.io.picture import FLIPS
+from dms_torch.io.raster import FLIPS
 
 _LARGEST_TILE = 1 << 26
 """In values, where a tile is larger than its whole page."""

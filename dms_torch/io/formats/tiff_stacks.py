@@ -13,7 +13,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from dms_torch.io.layout import Axes
-from dms_torch.io.scene import SECONDS, calibration
+from dms_torch.io.units import SECONDS, calibration
 
 _OME_FILE = re.compile(rb"<(?:\w+:)?UUID\b[^>]*?(?:/>|>[^<]*</(?:\w+:)?UUID>)")
 

@@ -6,7 +6,7 @@ import io
 import json
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -25,11 +25,14 @@ from dms_torch.io.formats.tiff_directories import (
     find,
 )
 from dms_torch.io.formats.tiff_stacks import kind_of, without_file_names
+from dms_torch.io.place import MAP, Place
 
 DESCRIPTION, ORIENTATION, RESOLUTION, UNIT = 270, 274, (282, 283), 296
 XMP, PROFILE, NODATA, _GDAL = 700, 34675, 42113, 42112
 PLACE = (33550, 33922, 34264, 34735, 34736, 34737, 50844)
 """What puts a GeoTIFF on the map."""
+_RASTER_KEY, _POINTS = 1025, 2
+"""A GeoTIFF's coordinates are those of pixels' corners, unless this key has this value."""
 DECODING = {256, 257, 258, 259, 262, 266, 273, 277, 278, 279, 284, 317, 320, 322, 323, 324, 325}
 DECODING |= {338, 339, 347, 32997, 32998}
 """The pixels cannot be read without these."""
@@ -51,6 +54,8 @@ _STALE = {
 }
 """Known to hold offsets into the file, or to run on past their declared length."""
 _STALE |= {37724, 50972, 51111, 52545}  # layers, digests and signatures of the old pixels
+_RANGE = (280, 281, 340, 341)
+"""The least and the greatest value, in the pixels' own type."""
 _CAMERA = (271, 272, 306, 315, 33432, EXIF, GPS)
 _UNREMARKABLE = {*RESOLUTION, UNIT, 297, 305, XMP, PROFILE, NODATA, EXIF, GPS}
 _BARE_SHAPE = rb'\{"shape": \[[\d, ]*\](, "axes": "\w*")?\}'
@@ -157,6 +162,22 @@ def _segments(page: Directory) -> Iterator[tuple[np.ndarray, np.ndarray]]:
             yield starts.values.astype(np.float64), lengths.values.astype(np.float64)
 
 
+def place_of(page: Directory) -> Place | None:
+    """``None`` if control points or a sensor's model put it on the map, and no affine does."""
+    scale, ties, matrix, keys = (getattr(find(page, x), "values", np.zeros(0)) for x in PLACE[:4])
+    if len(matrix) == 16:
+        across, down, _, corner = matrix.reshape(4, 4)[:2].T
+    elif len(scale) >= 2 and len(ties) == 6:
+        across, down = np.diag([scale[0], -scale[1]])
+        corner = ties[3:5] - ties[0] * across - ties[1] * down
+    else:
+        return None
+    stated = {key: value for key, _, _, value in keys[: len(keys) // 4 * 4].reshape(-1, 4).tolist()}
+    centre = corner if stated.get(_RASTER_KEY) == _POINTS else corner + (across + down) / 2
+    pixel = np.hypot(*across)
+    return Place.of(MAP, [(0, 0, pixel), (*down, 0), (*across, 0)], (*centre, 0))
+
+
 def restated(page: Directory, orientation: int, in_set: bool) -> Directory:
     """A page's tags once its orientation has been applied."""
     tags = []
@@ -182,6 +203,25 @@ def _restated(text: bytes, kind: str, transposed: bool, in_set: bool) -> bytes:
             letters = text.decode("latin-1")
         return "".join(c if c.isascii() else f"\\u{ord(c):04X}" for c in letters).encode()
     return text
+
+
+def as_floats(record: Record) -> Record:
+    """The record of integers that are now stored as float32."""
+
+    def restate(tag: Tag) -> Tag:
+        if tag.code != DESCRIPTION or kind_of(tag.text) != "ome":
+            return tag
+        return Tag.of(DESCRIPTION, ASCII, re.sub(rb"<(?:\w+:)?Pixels\b[^>]*>", retype, tag.text))
+
+    def retype(element: re.Match[bytes]) -> bytes:
+        text = re.sub(rb"""\sSignificantBits=["']\d+["']""", b"", element[0])
+        return re.sub(rb"""(\s(?:Pixel)?Type=["'])[\w-]+""", rb"\1float", text)
+
+    pages = (tuple(restate(x) for x in page if x.code not in _RANGE) for page in record.pages)
+    storage = dict(record.storage)
+    if storage.get(262) == (0,) and storage.get(339, (1,))[0] == 1:
+        storage[262] = (1,)  # 0 was white, and the values were inverted on reading
+    return replace(record, pages=tuple(pages), storage=storage)
 
 
 def with_new_shape(description: bytes, old: bytes) -> bytes:

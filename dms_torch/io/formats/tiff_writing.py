@@ -137,7 +137,7 @@ def _photometric(scene: Scene, source: dict[int, tuple[int, ...]], role: int) ->
         return PHOTOMETRIC.SEPARATED
     if source.get(262) in ((PHOTOMETRIC.MINISWHITE,), (PHOTOMETRIC.MINISBLACK,)):
         return source[262][0]
-    if scene.lookup_table is not None and scene.samples == 1:
+    if scene.lookup_table is not None and scene.samples == 1 and scene.pixels.dtype.kind != "f":
         return PHOTOMETRIC.PALETTE
     return PHOTOMETRIC.RGB if scene.samples == 3 else PHOTOMETRIC.MINISBLACK
 
@@ -212,6 +212,8 @@ def _described(
 ) -> tuple[Sequence[Scene], list[tags.Record]]:
     """The scenes' records, with a new description if their own would be false."""
     records = [scene.extras.get("tiff", tags.Record()) for scene in scenes]
+    if all(scene.pixels.dtype == np.float32 for scene in scenes):
+        records = [x if _held_float32(x) else tags.as_floats(x) for x in records]
     first = records[0]
     places = [(k, len(scenes), x.pixels.shape, x.axes) for k, x in enumerate(scenes)]
     renamed = first.name_in_set not in (None, target.name)
@@ -233,6 +235,10 @@ def _described(
         pages[0] = (*[Tag.of(tags.DESCRIPTION, ASCII, text or b"")] * bool(text), *pages[0])
         records[number] = replace(record, pages=tuple(pages), unlisted=False)
     return scenes, records
+
+
+def _held_float32(record: tags.Record) -> bool:
+    return (record.storage.get(339, (1,))[0], record.storage.get(258, (0,))[0]) == (3, 32)
 
 
 def _pages(
