@@ -15,21 +15,21 @@ _HOMES = {
     "checks": ("NoiseWarning",),
     "datasets.bsd": ("BSD",),
     "datasets.phantoms": ("Phantom", "cells", "ellipses", "losange"),
+    "io.errors": ("ImageFileError", "ImageFileWarning"),
     "io.files": ("open_image", "read_image", "write_image"),
-    "io.picture": ("ImageFileError", "ImageFileWarning", "Picture"),
-    "io.scene": ("Scene",),
+    "io.scene": ("Picture", "Scene"),
     "io.streaming": ("write_scenes",),
     "learning.denoiser": ("Denoiser",),
     "learning.layer": ("DMSLayer",),
     "learning.unrolled": ("UnrolledDMS", "UnrolledSolution"),
     "model.penalties": ("EdgePenalty", "L1Penalty", "QuadraticPenalty"),
+    "model.psf": ("prepare_psf",),
     "noise.model": ("NoiseModel",),
     "noise.sigma": ("estimate_sigma",),
     "noise.simulation": ("Camera", "Microscope", "simulate_noise"),
     "pipeline.blocks": ("LazySolution",),
     "pipeline.denoising": ("Denoised", "denoise"),
-    "pipeline.fitting": ("estimate_noise", "fit"),
-    "pipeline.plan": ("Plan",),
+    "pipeline.fitting": ("Plan", "estimate_noise", "fit"),  # with every kind that Plan.load reads
     "pipeline.regions": ("regions",),
     "solver.modules": ("SLPAM", "DifferentiatedSLPAM"),
     "solver.results": ("DifferentiatedSolution", "Solution"),
@@ -47,12 +47,12 @@ if TYPE_CHECKING:
     from dms_torch.datasets.phantoms import cells as cells
     from dms_torch.datasets.phantoms import ellipses as ellipses
     from dms_torch.datasets.phantoms import losange as losange
+    from dms_torch.io.errors import ImageFileError as ImageFileError
+    from dms_torch.io.errors import ImageFileWarning as ImageFileWarning
     from dms_torch.io.files import open_image as open_image
     from dms_torch.io.files import read_image as read_image
     from dms_torch.io.files import write_image as write_image
-    from dms_torch.io.picture import ImageFileError as ImageFileError
-    from dms_torch.io.picture import ImageFileWarning as ImageFileWarning
-    from dms_torch.io.picture import Picture as Picture
+    from dms_torch.io.scene import Picture as Picture
     from dms_torch.io.scene import Scene as Scene
     from dms_torch.io.streaming import write_scenes as write_scenes
     from dms_torch.learning.denoiser import Denoiser as Denoiser
@@ -62,6 +62,7 @@ if TYPE_CHECKING:
     from dms_torch.model.penalties import EdgePenalty as EdgePenalty
     from dms_torch.model.penalties import L1Penalty as L1Penalty
     from dms_torch.model.penalties import QuadraticPenalty as QuadraticPenalty
+    from dms_torch.model.psf import prepare_psf as prepare_psf
     from dms_torch.noise.model import NoiseModel as NoiseModel
     from dms_torch.noise.sigma import estimate_sigma as estimate_sigma
     from dms_torch.noise.simulation import Camera as Camera

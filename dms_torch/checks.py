@@ -89,7 +89,7 @@ def as_positive(value: Any, name: str, *, or_zero: bool = False) -> Tensor:
     if isinstance(value, Tensor):
         numbers = value
     elif isinstance(value, int | float) and not isinstance(value, bool):
-        numbers = torch.tensor(value, dtype=torch.float64)
+        numbers = torch.tensor(value, dtype=torch.float64, device="cpu")
     elif (array := as_array(value, name)).dtype.kind in "iuf":
         numbers = torch.from_numpy(array.astype(np.float64))
     else:

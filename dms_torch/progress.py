@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -30,6 +31,16 @@ class _Bar(tqdm):
         for item in super().__iter__():
             _watcher.get()()
             yield item
+
+
+def _give_bars_a_lock() -> None:
+    """tqdm's own would settle how the process starts others, and a fork could inherit it held."""
+    _Bar.set_lock(threading.RLock())
+
+
+_give_bars_a_lock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_give_bars_a_lock)
 
 
 @contextmanager

@@ -8,7 +8,7 @@ import pytest
 
 import dms_torch as dms
 from dms_torch.cli import main
-from dms_torch.cli.overlay import to_bytes
+from dms_torch.io.overlay import to_bytes
 from tests.datasets.miniature import write_miniature_bsd
 from tests.scenes import ROOT, add_noise, photograph
 

@@ -51,12 +51,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 @contextmanager
 def _loading_quickly() -> Iterator[None]:
     """Keep the garbage collector off torch's many lasting objects, on the way in and out."""
+    enabled = gc.isenabled()
     gc.disable()
     try:
         yield
     finally:
         gc.freeze()
-        gc.enable()
+        if enabled:
+            gc.enable()
         atexit.register(gc.freeze)
 
 

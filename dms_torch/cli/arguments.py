@@ -37,12 +37,16 @@ def _seed(text: str) -> int:
     return int(text)
 
 
-def _blur(text: str) -> float | Path:
+def _blur(text: str) -> float | tuple[float, ...] | Path:
     try:
-        float(text)
+        widths = tuple(map(float, text.split(",")))
     except ValueError:
         return Path(text)
-    return _positive(text)
+    if len(widths) == 1:
+        return _positive(text)
+    if len(widths) > 3 or not all(0 <= x < math.inf for x in widths) or not any(widths):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a width for each axis, such as 2.5,1,1")
+    return widths
 
 
 def _spacing(text: str) -> tuple[float, ...]:
@@ -86,7 +90,13 @@ def _add_inputs(parser: argparse.ArgumentParser) -> Any:
     add("--volume", action="store_true",
         help="take each z-stack as one volume, with the file's spacing")
     add("--spacing", type=_spacing, metavar="Z,Y,X", help="the same, with this spacing")
-    add("--mask", type=Path, metavar="FILE", help="an image that is 0 where pixels are missing")
+    add("--movie", action="store_true", help="take the time points together, which is far cleaner")
+    add("--axes", type=str.upper, metavar="TZCYX",
+        help="name the axes in the file's order: T makes a movie, Z a volume, B separate images")
+    add("--within", type=Path, metavar="FILE",
+        help="an image that is not 0 where to work; the rest is left as it is")
+    add("--mask", type=Path, metavar="FILE",
+        help="an image that is 0 where pixels are missing, and are to be made up")
     return add
 
 
@@ -104,6 +114,10 @@ def _add_denoise(parser: argparse.ArgumentParser) -> None:
         help="also write <stem>.labels.png: a number for each region that the contours enclose")
     add("--boundaries", action="store_true",
         help="also write <stem>.boundaries.png: the network's object boundaries")
+    add("--removed", action="store_true",
+        help="also write <stem>.removed.tif: the input minus the result")
+    add("--dtype", choices=["same", "float32"],
+        help="of the result (default: the input's, or float32 where that would lose light)")
     add("--fill", action="store_true", help="fill no-data pixels and NaN from their neighbours")
     add("--skip-existing", action="store_true", help="skip inputs whose outputs all exist")
     add("--json", action="store_true", help="print one JSON record for each frame")
@@ -116,7 +130,7 @@ def _add_denoise(parser: argparse.ArgumentParser) -> None:
     add("--sigma", type=_positive, metavar="S",
         help="the level of white noise in the file's own values, as 12.75 of 255")
     add("--blur", type=_blur, metavar="PSF_FILE|SIGMA",
-        help="undo a blur: an image of a point, or a Gaussian's sigma in pixels")
+        help="undo a blur: an image of a bead, or a Gaussian's sigma in pixels, as 1.5 or 2.5,1,1")
     add("--preset", choices=["default", "paper"], help="the noise estimate and the search to use")
     add("--seed", type=_seed, default=0, help="of the tuning's random probes (default: 0)")
     add("--tune-once", action="store_true",
@@ -130,11 +144,25 @@ def _add_denoise(parser: argparse.ArgumentParser) -> None:
 # fmt: on
 
 
+def _settle_axes(args: argparse.Namespace, parser: argparse.ArgumentParser) -> None:
+    args.volume |= args.spacing is not None
+    if (letters := args.axes) is None:
+        return
+    for letter, flag in {"Z": "volume", "T": "movie"}.items():
+        if getattr(args, flag) and letter not in letters:
+            parser.error(f"--axes {letters} has no {letter}, which a {flag} needs")
+        setattr(args, flag, letter in letters)
+    if {"B", "T"} <= set(letters):  # a scene has room for separate movies only as its slices
+        if args.volume:
+            parser.error(f"--axes {letters}: a file's axes may have two of B, T and Z, not all")
+        args.axes = letters.replace("B", "Z")
+
+
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = build_parser()
     args = parser.parse_args(argv)
-    if args.command in ("denoise", "noise"):
-        args.volume |= args.spacing is not None
+    if hasattr(args, "axes"):
+        _settle_axes(args, parser)
     if args.command != "denoise":
         return args
     if args.plan and (given := next((x for x in _IN_A_PLAN if getattr(args, x)), None)):

@@ -12,9 +12,9 @@ from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
 from dms_torch.cli.messages import say
-from dms_torch.cli.overlay import RED, to_bytes
 from dms_torch.datasets.phantoms import cells, ellipses
 from dms_torch.io.files import write_image
+from dms_torch.io.overlay import RED, to_bytes
 from dms_torch.noise.simulation import Microscope, simulate_noise
 from dms_torch.pipeline.denoising import denoise
 

@@ -15,7 +15,7 @@ _VOLUME_SUFFIXES = (".zarr", ".nii", ".nii.gz")
 """Their maps are of the same format, so that the same viewer lays them over the image."""
 
 
-class Job(NamedTuple):
+class FileJob(NamedTuple):
     """``extras`` names the pictures to write beside the ``target``, such as ``"contours"``."""
 
     source: Path
@@ -43,14 +43,20 @@ class Job(NamedTuple):
 
 
 def plan(
-    inputs: Sequence[Path], output: str, extras: tuple[str, ...], recursive: bool = False
-) -> list[Job]:
+    inputs: Sequence[Path],
+    output: str,
+    extras: tuple[str, ...],
+    recursive: bool = False,
+    stacked: bool = False,
+) -> list[FileJob]:
     """One job for each input file, and for each image inside an input folder.
 
-    A Zarr counts as a file. If ``recursive``, subfolders are read too, and mirrored in the output.
+    A Zarr counts as a file, and so does a folder that is ``stacked`` into one output file.
+    If ``recursive``, subfolders are read too, and mirrored in the output.
     """
     target = Path(output)
     one_file = len(inputs) == 1 and not _is_folder(inputs[0])
+    one_file |= len(inputs) == 1 and stacked and suffix_of(target) in SUFFIXES
     slash = output.endswith(("/", os.sep)) and suffix_of(target) != ".zarr"
     if one_file and not (_is_folder(target) or slash):
         inputs[0].stat()
@@ -60,14 +66,17 @@ def plan(
                 f"Write {target}{os.sep} for a new folder, or a name such as {target}.tif."
             )
         format_to_write(target)
-        jobs = [Job(inputs[0], target, extras)]
+        jobs = [FileJob(inputs[0], target, extras)]
     elif target.is_file() or (suffix_of(target) in SUFFIXES and not _is_folder(target)):
-        raise ValueError(f"{target} names a file, but several inputs need a folder for --output.")
+        raise ValueError(
+            f"{target} names a file, but several inputs need a folder for --output. "
+            "A folder of slices is one input with --volume, and one of frames with --movie."
+        )
     else:
         found = (pair for path in inputs for pair in _images_of(path, recursive, target))
         unique = {source.absolute(): (source, name) for source, name in found}
         jobs = [
-            Job(source, target / _output_name(source, name), extras)
+            FileJob(source, target / _output_name(source, name), extras)
             for source, name in unique.values()
         ]
     _check_clashes(jobs)
@@ -135,7 +144,7 @@ def _output_name(source: Path, name: Path) -> Path:
     return name.with_name(f"{name.name}.zarr") if unmarked else name
 
 
-def _check_clashes(jobs: list[Job]) -> None:
+def _check_clashes(jobs: list[FileJob]) -> None:
     sources = {_identity(job.source): job.source for job in jobs}
     stores = {_name(job.source): job.source for job in jobs if job.source.is_dir()}
     holders = {str(x): job.source for job in jobs for x in Path(_name(job.source)).parents}

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import re
 import sys
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TextIO, TypeVar
 
@@ -12,6 +14,21 @@ Value = TypeVar("Value")
 
 EXPECTED_ERRORS = (ValueError, TypeError, OSError, MemoryError, RuntimeError)
 """What bad input, a full disk or a full device raises. torch reports the last as RuntimeError."""
+_FLAGS = {
+    r"a mask that is false there, such as mask=isfinite\(\w+\), or --fill to the command": (
+        "--fill, or a --mask that is 0 there"
+    ),
+    r"\bfit\(\) on": "--save-plan on",
+    r"\bmore frames to fit\(\)": "a --plan from a larger image",
+    r"\b(a calibrated |a )NoiseModel": "--sigma",
+    r'\baxes="TYX"': "--movie",
+    r"\bspacing=\(z, y, x\)": "--spacing Z,Y,X",
+    r'\b(noise|model|preset|axes|kind)="(\w+)"': r"--\1 \2",
+    r"\b(sigma|mask|within|blur|diameter|weights)=(?=\W)": r"--\1",
+    r"\b(sigma|diameter)=(?=\w)": r"--\1 ",
+    r"\b([Pp]ass|[Ll]eave|[Cc]heck|^) ?(sigma|weights|preset|blur|within)\b": r"\1 --\2",
+    r"^ ": "",
+}
 
 
 def say(text: str, stream: TextIO | None = None) -> None:
@@ -29,6 +46,29 @@ def say(text: str, stream: TextIO | None = None) -> None:
 def complain(text: str) -> None:
     """Print a line on stderr."""
     say(f"dms-torch: {text}", sys.stderr)
+
+
+class _Note(UserWarning):
+    """Something that was done or guessed, and is not wrong."""
+
+
+class _Hint(UserWarning):
+    """A flag that would give a better result."""
+
+
+def warn(text: str, category: type[Warning] = UserWarning) -> None:
+    """Have ``attempt`` print a line about its file, once, if the work on it succeeds."""
+    warnings.warn(text, category, stacklevel=2)
+
+
+note, hint = partial(warn, category=_Note), partial(warn, category=_Hint)
+
+
+def in_flags(text: str) -> str:
+    """A message that names Python's arguments, with the command's flags in their place."""
+    for pattern, flags in _FLAGS.items():
+        text = re.sub(pattern, flags, text)
+    return text
 
 
 def describe(error: BaseException) -> str:
@@ -50,6 +90,7 @@ def attempt(work: Callable[[], Value], *paths: Path) -> Value | None:
 
     def report(kind: str, message: str) -> None:
         named = any(str(path) in message for path in paths)
+        message = message if named else in_flags(message)
         complain(f"{kind}: {message}" if named else f"{kind}: {paths[0]}: {message}")
 
     with warnings.catch_warnings(record=True) as caught:
@@ -59,6 +100,6 @@ def attempt(work: Callable[[], Value], *paths: Path) -> Value | None:
         except Exception as error:
             report("error", describe(error))
             return None
-    for message in dict.fromkeys(str(warning.message) for warning in caught):
-        report("warning", message)
+    for kind, message in dict.fromkeys((x.category, str(x.message)) for x in caught):
+        report({_Note: "note", _Hint: "hint"}.get(kind, "warning"), message)  # type: ignore[call-overload]
     return value

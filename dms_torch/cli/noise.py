@@ -10,16 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from dms_torch.cli.inputs import Reader
 from dms_torch.cli.jobs import check_place, images_in
 from dms_torch.cli.messages import attempt, say
-from dms_torch.cli.series import open_one, split
-from dms_torch.io.files import open_image, write_image
+from dms_torch.io.files import write_image
 from dms_torch.io.formats import format_to_write
-from dms_torch.io.scene import Scene
 from dms_torch.noise.estimation import Estimate
 from dms_torch.noise.plot import plot_noise
-from dms_torch.pipeline.fitting import examine_sample
-from dms_torch.pipeline.options import Options
+from dms_torch.pipeline.fitting import examine_series
 from dms_torch.progress import announcing, progress_bar
 
 MOST_PLOTS = 64
@@ -31,13 +29,15 @@ def run(args: argparse.Namespace) -> int:
     if args.plot:
         format_to_write(args.plot)
         check_place(args.plot.parent)
-        if args.plot.resolve() in {path.resolve() for path in filter(None, (*sources, args.mask))}:
+        if args.plot.resolve() in {
+            path.resolve() for path in filter(None, (*sources, args.mask, args.within))
+        }:
             raise ValueError(f"Writing {args.plot} would overwrite an input. Name another --plot.")
-    mask = args.mask and open_one(args.mask, args.volume)
+    reader = Reader(args)
     plots: list[np.ndarray] = []
     failed = False
     for source in progress_bar(sources, desc="Files"):
-        found = attempt(partial(_examine, source, args, mask), source)
+        found = attempt(partial(_examine, source, reader), source)
         failed |= found is None
         for place, estimate in found or []:
             name = "".join(
@@ -53,18 +53,14 @@ def run(args: argparse.Namespace) -> int:
     return int(failed)
 
 
-def _examine(
-    source: Path, args: argparse.Namespace, mask: Scene | None
-) -> list[tuple[dict[str, int], Estimate]]:
+def _examine(source: Path, reader: Reader) -> list[tuple[dict[str, int], Estimate]]:
     """One estimate for each channel of each scene, from all its frames."""
     found = []
     with announcing(f"Examining {source.name!a}"):
-        for number, scene in enumerate(open_image(source, volume=args.volume)):
-            for series in split(scene, args, mask, fill=True):
-                options = Options(channel_axis=1, spacing=series.spacing)
-                estimate = examine_sample(series.values, series.mask, options)
-                estimate.warned()
-                found.append(({"scene": number, "channel": series.channel}, estimate))
+        for number, scene in enumerate(reader.open(source)):
+            for channel, series in enumerate(reader.series(scene)):
+                (estimate := examine_series(series)).warned()
+                found.append(({"scene": number, "channel": channel}, estimate))
     return found
 
 

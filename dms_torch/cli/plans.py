@@ -5,27 +5,27 @@ from __future__ import annotations
 import argparse
 import glob
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import torch
-
-from dms_torch.cli.series import Series, open_one, split
+from dms_torch.cli.inputs import Reader
+from dms_torch.cli.messages import note, warn
+from dms_torch.io.axes import arrange
 from dms_torch.io.conversion import white_of
-from dms_torch.io.files import MAX_PIXELS, open_image
+from dms_torch.io.files import open_image
 from dms_torch.io.scene import Scene
-from dms_torch.noise.sigma import white_noise
-from dms_torch.pipeline.arrays import as_floats
-from dms_torch.pipeline.fitting import fit
+from dms_torch.io.units import common_steps
+from dms_torch.model.psf import prepare_kernels
+from dms_torch.pipeline.fitting import fit_series, noise_unlike_plan
+from dms_torch.pipeline.options import Options
 from dms_torch.pipeline.plan import Plan
+from dms_torch.pipeline.series import Series
 
 _LEAST_INTEGER_SIGMA = 0.29
 """Rounding to whole numbers leaves this much noise, so a smaller σ must be a share of white."""
-_GLANCE, _UNLIKE = 128, 10
-"""The side of a cheap look at the noise, and the factor by which so rough a look is seldom off."""
 
 
 class Planner:
@@ -35,84 +35,87 @@ class Planner:
     process and in a resumed run.
     """
 
-    def __init__(
-        self, args: argparse.Namespace, device: torch.device, sources: Sequence[Path]
-    ) -> None:
-        self.args, self.device, self.sources = args, device, sources
+    def __init__(self, args: argparse.Namespace, reader: Reader, sources: Sequence[Path]) -> None:
+        self.args, self.reader, self.sources = args, reader, sources
         self.plans: dict[object, Plan | None] = {}
         self.saved: set[int] = set()
-        self.mask: Scene | None = None
-        self.compared: set[tuple[Path, int]] = set()
         if args.plan:
             self._follow(self._loaded(0))
-        if args.mask:
-            self.mask = open_one(args.mask, args.volume)
         if args.weights:
             args.weights.stat()
-        self.blur = args.blur
-        if isinstance(args.blur, Path):
-            self.blur = _kernels(args.blur, args.volume)
-        self.limit = int(args.max_pixels or MAX_PIXELS)
+        self.psf = _open_psf(args.blur, args.volume) if isinstance(args.blur, Path) else None
 
-    def open(self, path: Path) -> list[Scene]:
-        return open_image(path, max_pixels=self.limit, volume=self.args.volume)
-
-    def series(self, scene: Scene) -> list[Series]:
-        return split(scene, self.args, self.mask, self.args.fill)
-
-    def shared(self, series: Series, source: Path) -> Plan | None:
-        """The plan for all frames like these, if there is one. They are of ``source``."""
+    def plans_for(
+        self, scene: Scene, channel: int, series: Series, source: Path
+    ) -> Plan | Callable[[Series], Plan]:
+        """The plan for all frames like these, or else a function that fits one to each."""
         if self.args.plan:
-            plan = self._loaded(series.channel)
+            plan = self._loaded(channel)
             if plan.lattice.ndim == 3 and not series.spacing:
                 raise ValueError("The plan is for volumes, but this has one slice. Fit another.")
-            if (source, series.channel) not in self.compared:
-                self.compared.add((source, series.channel))
-                _compare_noise(plan, series)
+            plan.check_suits(series)
+            if seen := noise_unlike_plan(plan, series):
+                warn(
+                    f"Its noise is about {seen:.3g}, but the plan is for "
+                    f"{plan.noises[0].sigma:.3g}. If its depth or its units differ from those that "
+                    "the plan was fitted on, fit another."
+                )
             return plan
+        fit = self._fitter(scene, channel, series)
         if not self.args.tune_once:
-            return None
-        if (kind := _kind(series)) not in self.plans:
-            plans = self._plans_like(series, source)
-            self.plans[kind] = first = next(filter(changes_images, plans), None)
+            return fit
+        if (kind := _kind(scene, channel, series)) not in self.plans:
+            plans = self._plans_like(kind, fit, series, source)
+            self.plans[kind] = first = next(filter(_changes_images, plans), None)
             if self.args.save_plan and first:
-                self._save(first, series.channel)
-        return self.plans[kind]
+                self._save(first, channel)
+        return self.plans[kind] or fit
 
-    def fitted(self, series: Series, sample: tuple[Any, Any] | None = None) -> Plan:
-        """A plan for the series. Pass its values and mask as ``sample`` if they have been read."""
-        args, scene = self.args, series.scene
-        values, mask = sample or (series.values, series.mask)
-        sigma, blur = args.sigma, self.blur
+    def _fitter(self, scene: Scene, channel: int, series: Series) -> Callable[[Series], Plan]:
+        args, sigma, blur = self.args, self.args.sigma, self.args.blur
         if sigma and sigma < _LEAST_INTEGER_SIGMA and scene.pixels.dtype in ("uint8", "uint16"):
             sigma *= white_of(scene)
-        if isinstance(blur, np.ndarray) and len(blur) == scene.pixels.shape[1]:
-            blur = blur[series.place(0, scene.samples)[1]]
-        options = {x: getattr(args, x) for x in ("preset", "seed", "model", "noise", "weights")}
-        plan = fit(
-            values, sigma, channel_axis=1, blur=blur, mask=mask, spacing=series.spacing, **options
-        )
-        # Once saved, it is for any image, arranged as is usual.
-        plan.channel_axis = plan.mask = None
-        return plan.to(self.device)
+        if self.psf is not None:
+            blur = self._kernels(self.psf, scene, channel, series)
+        given = {x: getattr(args, x) for x in ("preset", "seed", "model", "noise", "weights")}
+        options = Options(blur=blur, spacing=series.spacing, **given)
+        options.check_blur(series.shape)
+        return partial(fit_series, sigma=sigma, options=options)
 
-    def _plans_like(self, series: Series, source: Path) -> Iterator[Plan]:
+    def _kernels(self, psf: Scene, scene: Scene, channel: int, series: Series) -> Any:
+        _, channels, *size = series.shape
+        beads = psf.pixels[0] if psf.pixels.shape[2] > 1 or series.spacing else psf.pixels[0, :, 0]
+        if len(beads) == scene.pixels.shape[1]:
+            beads = beads[channel * channels : (channel + 1) * channels]
+        beads = beads[:1] if (beads == beads[:1]).all() else beads
+        kernels, notes = prepare_kernels(beads, *common_steps(psf, scene, beads.ndim - 1), size)
+        for text in notes:
+            note(text)
+        return kernels
+
+    def _plans_like(
+        self, kind: object, fit: Callable[[Series], Plan], series: Series, source: Path
+    ) -> Iterator[Plan]:
         """One for each frame of this kind, in order. A file's own job reports what is wrong."""
         for path in self.sources:
             found = [series] if path == source else []
             with suppress(Exception), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                found = found or [x for scene in self.open(path) for x in self.series(scene)]
-            for each in (x for x in found if _kind(x) == _kind(series)):
-                for frame in map(each.frame, range(len(each.frames))):
-                    with suppress(ValueError, OSError):
-                        yield self.fitted(frame)
+                found = found or [
+                    each
+                    for scene in self.reader.open(path)
+                    for channel, each in enumerate(self.reader.series(scene))
+                    if _kind(scene, channel, each) == kind
+                ]
+            for clip in (clip for each in found for clip in each.clips()):
+                with suppress(ValueError, OSError):
+                    yield fit(clip)
 
     def _loaded(self, channel: int) -> Plan:
         path = _for_channel(self.args.plan, channel)
         path = path if path.exists() else self.args.plan
         if (plan := self.plans.get(path)) is None:
-            self.plans[path] = plan = Plan.load(path).to(self.device)
+            self.plans[path] = plan = Plan.load(path)
         return plan
 
     def _follow(self, plan: Plan) -> None:
@@ -122,19 +125,27 @@ class Planner:
             raise ValueError(f"{args.plan} is for images. Leave --volume out, or fit another plan.")
         if args.boundaries and plan.model != "unrolled":
             raise ValueError(f"{args.plan} is not the network's, which --boundaries needs.")
+        if args.movie and not plan.time_halo:
+            raise ValueError(
+                f"{args.plan} is for single frames. Leave --movie out, or fit another."
+            )
         args.model, args.volume, args.spacing = plan.model, plan.lattice.ndim == 3, plan.spacing
-        if plan.mask is not None and plan.mask.ndim == plan.lattice.ndim:
-            self.mask = Scene(plan.mask.numpy()[(None,) * (5 - plan.mask.ndim)])
-        elif plan.mask is not None and not args.mask:
-            raise ValueError(f"{args.plan} has a mask for each frame or channel. Pass --mask.")
+        args.movie = bool(plan.time_halo)
+        for name in ("mask", "within"):
+            if (mask := getattr(plan, name)) is None or name in self.reader.masks:
+                continue
+            if mask.ndim != plan.lattice.ndim:
+                raise ValueError(
+                    f"{args.plan} has a mask for each frame or channel. Pass --{name}."
+                )
+            self.reader.masks[name] = Scene(mask.numpy()[(None,) * (5 - mask.ndim)])
 
     def _save(self, plan: Plan, channel: int) -> None:
         path = _for_channel(self.args.save_plan, channel)
         if channel in self.saved:
-            warnings.warn(
+            warn(
                 f"Its depth, channels or spacing differ from those that {path} was fitted on, "
-                "so it gets a plan of its own, which is not saved.",
-                stacklevel=1,
+                "so it gets a plan of its own, which is not saved."
             )
             return
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -142,28 +153,9 @@ class Planner:
         self.saved.add(channel)
 
 
-def changes_images(plan: Plan) -> bool:
+def _changes_images(plan: Plan) -> bool:
     """Whether the sample had anything to remove."""
-    return bool(plan.beta[0] > 0 if plan.model == "dms" else plan.noises[0].sigma)  # type: ignore[index]
-
-
-def _compare_noise(plan: Plan, series: Series) -> None:
-    """A plan is in its own file's units, so one for 16 bits would flatten an image of 8."""
-    *outer, height, width = series.values.shape[2:]
-    sides = (slice(max(0, (n - _GLANCE) // 2), (n + _GLANCE) // 2) for n in (height, width))
-    middle = (slice(1), slice(None), *(n // 2 for n in outer), *sides)
-    values = as_floats(series.values[middle])
-    holed = series.mask is not None and not series.mask[middle].all()
-    if holed or min(height, width) < 2 or not values.isfinite().all():
-        return
-    noise, seen = plan.noises[0], white_noise(values, "wavelet").sigma
-    # Noise that is correlated, or grows with the level, shows less of itself in fine details.
-    if seen > _UNLIKE * noise.sigma or (noise.is_white and 0 < _UNLIKE * seen < noise.sigma):
-        warnings.warn(
-            f"Its noise is about {seen:.3g}, but the plan is for {noise.sigma:.3g}. If its depth "
-            "or its units differ from those that the plan was fitted on, fit another.",
-            stacklevel=1,
-        )
+    return bool(plan.searches[0].best.beta if plan.searches else plan.noises[0].sigma)
 
 
 def stale_plans(path: Path, saved: set[int]) -> list[Path]:
@@ -176,23 +168,17 @@ def _for_channel(path: Path, channel: int) -> Path:
     return path.with_name(f"{path.stem}.channel-{channel}{path.suffix}") if channel else path
 
 
-def _kind(series: Series) -> object:
+def _kind(scene: Scene, channel: int, series: Series) -> object:
     """Frames of another depth, or from another of a microscope's channels, have another noise."""
-    scene = series.scene
     steps = series.spacing and [f"{step / series.spacing[-1]:.3g}" for step in series.spacing]
     # Each file of an OME set may hold another channel as its first.
-    channel = series.channel, scene.channel_names[series.channel : series.channel + 1]
-    return scene.pixels.dtype, scene.samples, white_of(scene), channel, str(steps)
+    name = scene.channel_names[channel : channel + 1]
+    return scene.pixels.dtype, series.shape[1], white_of(scene), channel, name, str(steps)
 
 
-def _kernels(path: Path, volume: bool) -> np.ndarray:
-    """``(1 or C, *size)``."""
-    pixels = open_one(path, volume).pixels
-    times, _, slices, *_ = pixels.shape
-    if times > 1 or (slices > 1 and not volume):
-        raise ValueError(
-            f"{path} holds {times * slices} frames, but a kernel is one image, "
-            "or with --volume one stack."
-        )
-    kernels = pixels[0] if volume else pixels[0, :, 0]
-    return kernels[:1] if (kernels == kernels[:1]).all() else kernels
+def _open_psf(path: Path, volume: bool) -> Scene:
+    first, *others = open_image(path, volume=volume)
+    psf = arrange(first, volume=volume)[0].in_memory()
+    if others or psf.pixels.shape[0] > 1:
+        raise ValueError(f"{path} holds several images, but a PSF is one image, or one stack.")
+    return psf

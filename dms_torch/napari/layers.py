@@ -19,14 +19,14 @@ class Source(NamedTuple):
     Attributes:
         levels: the array, then any coarser ones. Their axes are frames, space, then any colours.
         scale: of all axes but the colours.
-        mask: not zero where a pixel was measured, or if it ``marks_missing`` where it was not.
+        mask: not zero where a pixel is what ``marks`` says: "measured", "missing" or "within".
     """
 
     levels: list[Any]
     rgb: bool
     scale: tuple[float, ...]
     mask: Any = None
-    marks_missing: bool = False
+    marks: str = "measured"
 
     @property
     def is_lazy(self) -> bool:
@@ -43,6 +43,15 @@ class Source(NamedTuple):
         return tuple(self.levels[level].shape[: len(self.scale)])
 
 
+class Settings(NamedTuple):
+    """What the controls say. ``blur`` is a Gaussian's width, or the ``Source`` of a bead."""
+
+    model: str
+    volume: bool
+    movie: bool
+    blur: float | Source | None
+
+
 class View(NamedTuple):
     """A part of one level of a layer."""
 
@@ -54,10 +63,10 @@ def levels_of(layer: Any) -> list[Any]:
     return list(layer.data) if layer.multiscale else [layer.data]
 
 
-def source_of(layer: Any, mask_layer: Any, marks_missing: bool) -> Source:
+def source_of(layer: Any, mask_layer: Any = None, marks: str = "measured") -> Source:
     mask = None if mask_layer is None else levels_of(mask_layer)[0]
     scale = tuple(abs(float(step)) for step in layer.scale)
-    source = Source(levels_of(layer), layer.rgb, scale, mask, marks_missing)
+    source = Source(levels_of(layer), layer.rgb, scale, mask, marks)
     if mask is not None and tuple(mask.shape) != source.shape()[-len(mask.shape) :]:
         raise ValueError(
             f"The mask has shape {tuple(mask.shape)}, but the image has {source.shape()}. "

@@ -23,11 +23,18 @@ from qtpy.QtWidgets import (
 )
 
 from dms_torch.napari.controls import FactorSlider, LayerBox, NoiseReport, row
-from dms_torch.napari.layers import Source, levels_of, source_of, view_of
+from dms_torch.napari.layers import Settings, Source, source_of, view_of
 from dms_torch.napari.runner import Runner, Work, notifying
 from dms_torch.napari.showing import Preview, add_results
 
 MODELS = {"D-MS: sharp contours": "dms", "Network: cleanest image": "unrolled"}
+AXES = {  # whether it is a volume, and a movie
+    "2-D: each slice": (False, False),
+    "3-D: the last three axes": (True, False),
+    "Movie: the first axis is time": (False, True),
+    "Movie of volumes": (True, True),
+}
+MARKS = {"is measured": "measured", "is to be filled": "missing", "is where to work": "within"}
 SETTLE_MILLISECONDS = 80
 """A preview waits for the sliders and the view to rest this long."""
 _PLAN_FILES = "Plans (*.safetensors);;All files (*)"
@@ -60,7 +67,7 @@ class Panel(QScrollArea):
         self.image.layer = layers.selection.active
         self.model, self.axes = QComboBox(), QComboBox()
         self.model.addItems(MODELS)
-        self.axes.addItems(["2-D: each slice", "3-D: the last three axes"])
+        self.axes.addItems(AXES)
         self.axes.setToolTip("In 3-D the spacing is the layer's scale.")
         self.blur_layer, self.blur_width = LayerBox(layers, (Image,), "Gaussian"), QDoubleSpinBox()
         self.blur_layer.setToolTip("The blur to undo: a Gaussian, or a layer that holds the PSF.")
@@ -70,7 +77,7 @@ class Panel(QScrollArea):
         self.blur_width.setSpecialValueText("none")
         self.mask_layer = LayerBox(layers, (Labels, Image), "none")
         self.marks = QComboBox()
-        self.marks.addItems(["is measured", "is to be filled"])
+        self.marks.addItems(MARKS)
         self.marks.setToolTip("What is not zero in the mask")
         self.extras = {"removed": QCheckBox("what was removed"), "regions": QCheckBox("regions")}
         self.beta = FactorSlider("A larger β gives smoother regions.")
@@ -132,11 +139,13 @@ class Panel(QScrollArea):
         return self.beta.factor, self.lam.factor
 
     def denoise(self) -> None:
-        """Fit a plan to the chosen layer, and apply it."""
-        model, volume = MODELS[self.model.currentText()], self.axes.currentIndex() == 1
-        kernel = self.blur_layer.layer
-        blur = self.blur_width.value() or None if kernel is None else levels_of(kernel)[0]
-        self._run(lambda work, x, report: work.fitted_to(x, model, volume, blur, report), (1, 1))
+        """Fit a plan to each slice, volume or movie of the chosen layer, and apply it."""
+        bead, view = self.blur_layer.layer, view_of(self._chosen_layer(), self.viewer.dims)
+        blur = self.blur_width.value() or None if bead is None else source_of(bead)
+        settings = Settings(MODELS[self.model.currentText()], *AXES[self.axes.currentText()], blur)
+        self._run(
+            lambda work, source, report: work.fitted_to(source, settings, view, report), (1, 1)
+        )
 
     def apply(self) -> None:
         """Apply the plan in hand, as the sliders have it, to the chosen layer."""
@@ -158,14 +167,18 @@ class Panel(QScrollArea):
         if path := QFileDialog.getOpenFileName(self, "Load", "", _PLAN_FILES)[0]:
             self.load(path)
 
-    def _run(self, find_plan: Callable[..., Any], factors: tuple[float, float]) -> None:
-        if (layer := self.image.layer) is None:
+    def _chosen_layer(self) -> Any:
+        if self.image.layer is None:
             raise ValueError("There is no image. Open one, or try File > Open Sample > dms-torch.")
-        source = source_of(layer, self.mask_layer.layer, self.marks.currentIndex() == 1)
+        return self.image.layer
+
+    def _run(self, find_plan: Callable[..., Any], factors: tuple[float, float]) -> None:
+        layer = self._chosen_layer()
+        source = source_of(layer, self.mask_layer.layer, MARKS[self.marks.currentText()])
         wanted = [name for name, box in self.extras.items() if box.isChecked()]
-        if source.is_lazy and "regions" in wanted:
+        if len(source.levels) > 1 and "regions" in wanted:
             raise ValueError(
-                "Regions need the image in memory, but this layer is lazy or multiscale. "
+                "Regions need a whole frame in memory, but this layer is multiscale. "
                 'Untick "regions", or add a part of it as a NumPy array.'
             )
 
@@ -176,7 +189,7 @@ class Panel(QScrollArea):
         def show(result: Any) -> None:
             fitted, results = result
             plans = [fitted.plan(factors, level) for level in range(len(fitted.plans))]
-            self._hold(fitted._replace(plans=plans), (layer, source))
+            self._hold(fitted._replace(plans=plans, fit=None), (layer, source))
             add_results(self.viewer, layer, results, plans[0].noise.sigma)
 
         self._start(job, show, layer)

@@ -2,34 +2,45 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
 
-from dms_torch.napari.layers import Source, View
+from dms_torch.model.psf import prepare_kernels
+from dms_torch.napari.layers import Settings, Source, View
 from dms_torch.noise.estimation import Estimate
 from dms_torch.noise.plot import plot_noise
-from dms_torch.pipeline.fitting import examine_sample, fit
+from dms_torch.pipeline.blocks import in_blocks
+from dms_torch.pipeline.file_outputs import REGIONS
+from dms_torch.pipeline.fitting import examine_series, fit_series
 from dms_torch.pipeline.options import Options
+from dms_torch.pipeline.outputs import CONTOURS, IMAGE, REMOVED, Solved
 from dms_torch.pipeline.plan import Plan
-from dms_torch.pipeline.regions import regions
+from dms_torch.pipeline.runner import Job
+from dms_torch.pipeline.series import Series
 
 LAZY_SIDE = {2: 512, 3: 64}
 """Of the blocks of a lazy result. Smaller ones appear sooner, and spend more on their halos."""
+LAZY_MOVIE_FRAMES = 64
+OUTPUTS = {"denoised": IMAGE, "contours": CONTOURS, "removed": REMOVED, "regions": REGIONS}
 
 Report = Callable[..., None]
 """Takes what is being done, then optionally how many of how many steps are over."""
 
 
 class Fitted(NamedTuple):
-    """A plan for each level of an image, finest first, and the noise in words and as a plot."""
+    """A plan for each level of an image, finest first, and the noise in words and as a plot.
+
+    The finest is that of the slice in view. Other slices get theirs from ``fit``, if there is one.
+    """
 
     plans: list[Any]
     words: str
     plot: np.ndarray
+    fit: Callable[[Series], Plan] | None = None
 
     def plan(self, factors: tuple[float, float], level: int = 0) -> Plan:
         """With β and λ multiplied by the sliders' factors."""
@@ -37,19 +48,34 @@ class Fitted(NamedTuple):
         return plan if factors == (1, 1) else plan.adjusted(*factors)
 
 
-def fitted_to(source: Source, model: str, volume: bool, blur: Any, report: Report) -> Fitted:
-    blur = blur if blur is None or np.isscalar(blur) else np.asarray(blur)
-    plan, estimate = _fit(source, 0, model, 3 if volume else 2, blur, report)
-    return _described(plan, estimate)
+def fitted_to(source: Source, settings: Settings, view: View, report: Report) -> Fitted:
+    report("Finding the noise")
+    series = _series(source, 0, 3 if settings.volume else 2, settings.movie)
+    blur, notes = settings.blur, ()
+    if isinstance(blur, Source):
+        bead = np.asarray(blur.levels[0])
+        beads = np.moveaxis(bead, -1, 0) if blur.rgb else bead[None]
+        # A layer whose scale is all ones does not know its pixels' size.
+        known = {*blur.scale} != {1} != {*source.scale}
+        steps = (blur.scale, source.scale[-len(blur.scale) :]) if known else (None, None)
+        blur, notes = prepare_kernels(beads, *steps, series.shape[2:])
+    options = Options(model=settings.model, blur=blur, spacing=series.spacing)
+    fit = partial(fit_series, sigma=None, options=options)
+    clip = series.clip(0 if view.level else int(_frames_in(view, series).flat[0]))
+    estimate = examine_series(clip)
+    report("Tuning")
+    fitted = _described(fit(clip), estimate, notes)
+    return fitted._replace(fit=fit if len(clip.frames) < len(series.frames) else None)
 
 
 def loaded(path: str) -> Fitted:
     plan = Plan.load(path)
-    if not isinstance(plan.noise, tuple):
-        dropped = "" if plan.mask is None else "The plan's mask is left out. Choose a mask layer."
-        plan.channel_axis = plan.mask = None
-        return _described(plan, Estimate(plan.noise, caveat=dropped))
-    raise ValueError(f"{path} has a tuning for each image of a batch. Save a plan from fit().")
+    if isinstance(plan.noise, tuple):
+        raise ValueError(f"{path} has a tuning for each image of a batch. Save a plan from fit().")
+    masked = plan.mask is not None or plan.within is not None
+    notes = ["The plan's mask is left out. Choose a mask layer."] * masked
+    plan.channel_axis = plan.mask = plan.within = None
+    return _described(plan, Estimate(plan.noise), notes)
 
 
 def for_levels(fitted: Fitted, source: Source, report: Report) -> Fitted:
@@ -57,34 +83,39 @@ def for_levels(fitted: Fitted, source: Source, report: Report) -> Fitted:
 
     Made from the finest level's result, one glance at them would denoise all of it.
     """
-    first = fitted.plans[0]
-    coarser = range(1, len(source.levels))
-    plans = [_fit(source, k, first.model, first.lattice.ndim, None, report)[0] for k in coarser]
-    return fitted._replace(plans=[first, *plans])
+    plans = fitted.plans[:1]
+    for level in range(1, len(source.levels)):
+        report("Tuning level", level, len(source.levels))
+        series = _series_for(plans[0], source, level)
+        options = Options(model=plans[0].model, spacing=series.spacing)
+        plans.append(fit_series(series, None, options))
+    return fitted._replace(plans=plans)
 
 
 def results(
     fitted: Fitted,
     factors: tuple[float, float],
     source: Source,
-    wanted: Collection[str],
+    wanted: Sequence[str],
     report: Report,
 ) -> dict[str, list[Any]]:
     """The levels of the denoised image, of its contours, and of whatever else is ``wanted``."""
-    levels = []
+    outputs = [OUTPUTS[name]._replace(name=name) for name in ("denoised", "contours", *wanted)]
+    layers: dict[str, list[Any]] = {output.name: [] for output in outputs}
     for level in range(len(source.levels)):
         plan = fitted.plan(factors, level)
-        noisy, mask = _frames(source, level, plan.lattice.ndim)
+        series = _series_for(plan, source, level)
+        plan.check_suits(series)
+        job = Job(series, (not level and fitted.fit) or plan, outputs)
         if source.is_lazy:
-            lazy = plan.apply(noisy, mask)
-            parts = {"denoised": lazy.image, "contours": lazy.contours.any(1)}
+            spatial, frames = series.lattice.ndim, LAZY_MOVIE_FRAMES if series.is_movie else 1
+            parts = in_blocks(job, (frames, series.shape[1], *[LAZY_SIDE[spatial]] * spatial))
         else:
-            parts = _solved(plan, noisy, mask, "regions" in wanted, report)
-        if "removed" in wanted:
-            removed = noisy - parts["denoised"]
-            parts["removed"] = removed if mask is None else np.where(mask, removed, 0)
-        levels.append(_as_layers(parts, source, source.shape(level)))
-    return {name: [level[name] for level in levels] for name in levels[0]}
+            job.watch = partial(_count, report, len(series.frames))
+            parts = job.in_memory()
+        for name, values in parts.items():
+            layers[name].append(_as_layer(name, series.arrangement.restore(values), source))
+    return layers
 
 
 def preview(
@@ -92,117 +123,74 @@ def preview(
 ) -> dict[str, np.ndarray]:
     """The denoised image and contours in the view, as they would be in the whole."""
     plan = fitted.plan(factors, view.level)
-    spatial, step = plan.lattice.ndim, plan.alignment
-    margin = [
-        slice(max(0, part.start - plan.halo) // step * step, part.stop + plan.halo)
-        for part in view.window[-spatial:]
-    ]
-    around = (*view.window[:-spatial], *margin)
-    mask = _mask(source, view.level)
-    crop = source._replace(
-        levels=[np.asarray(source.levels[view.level][around])],
-        mask=None if mask is None else np.asarray(mask[around]),
-        marks_missing=False,
-    )
-    pairs = zip(view.window, around, strict=True)
-    inner = tuple(slice(part.start - x.start, part.stop - x.start) for part, x in pairs)
-    layers = results(fitted._replace(plans=[plan]), (1, 1), crop, (), report)
-    return {name: levels[0][inner] for name, levels in layers.items()}
+    series = _series_for(plan, source, view.level)
+    job, frames = Job(series, plan, [IMAGE, CONTOURS]), _frames_in(view, series)
+    box = slice(0, series.shape[1]), *view.window[frames.ndim :]
+    solved = [job.solve((slice(k, k + 1), *box)) for k in frames.ravel().tolist()]
+    layers = {}
+    for name, parts in zip(("denoised", "contours"), zip(*solved, strict=True), strict=True):
+        values = np.moveaxis(np.concatenate(parts), 1, -1)
+        values = values.reshape(*frames.shape, *values.shape[1:])
+        layers[name] = _as_layer(name, values if source.rgb else values[..., 0], source)
+    return layers
 
 
-def _fit(
-    source: Source, level: int, model: str, spatial: int, blur: Any, report: Report
-) -> tuple[Plan, Estimate]:
-    report("Finding the noise")
-    noisy, mask = _frames(source, level, spatial)
-    steps = np.multiply(source.scale, source.shape()) / source.shape(level)
-    spacing = steps[-spatial:].tolist() if spatial == 3 else None
-    estimate = examine_sample(noisy, mask, Options(channel_axis=1, spacing=spacing))
-    report("Tuning")
-    plan = fit(
-        noisy,
-        channel_axis=1,
-        model=model,
-        noise=estimate.noise,
-        blur=blur,
-        mask=mask,
-        spacing=spacing,
-    )
-    # Once saved, it is for any image, arranged as is usual.
-    plan.channel_axis = plan.mask = None
-    return plan, estimate
+def _count(report: Report, total: int, solved: Solved) -> None:
+    report("Denoising", min(solved.frames.stop, total - 1), total)
 
 
-def _described(plan: Plan, estimate: Estimate) -> Fitted:
-    words = "\n".join(filter(None, [str(estimate.noise), estimate.caveat]))
+def _described(plan: Plan, estimate: Estimate, notes: Sequence[str]) -> Fitted:
+    words = "\n".join(filter(None, [str(estimate.noise), estimate.caveat, *notes]))
     # The panel is narrow, so the two charts go one above the other.
     return Fitted([plan], words, np.vstack(np.hsplit(plot_noise(estimate), 2)))
 
 
-def _frames(source: Source, level: int, spatial: int) -> tuple[Any, Any]:
-    """A level and its mask as ``(frames, channels, *size)``, still lazy if they were."""
+def _series_for(plan: Plan, source: Source, level: int) -> Series:
+    return _series(source, level, plan.lattice.ndim, bool(plan.time_halo))
+
+
+def _series(source: Source, level: int, spatial: int, movie: bool) -> Series:
+    """A movie's time is the layer's first axis."""
     shape = source.shape(level)
-    if len(shape) < spatial:
-        raise ValueError("This layer is one slice, so it cannot be denoised in 3-D. Choose 2-D.")
-    size = shape[-spatial:]
-
-    def arranged(array: Any) -> Any:
-        if source.is_lazy:
-            chunks = [1] * (len(shape) - spatial) + [LAZY_SIDE[spatial]] * spatial + [-1]
-            array = _lazy(array, tuple(chunks[: len(array.shape)]))
-        colours = math.prod(array.shape[len(shape) :])
-        return np.moveaxis(array.reshape(-1, *size, colours), -1, 1)
-
-    mask = _mask(source, level)
-    return arranged(source.levels[level]), None if mask is None else arranged(mask)
+    if (frames := len(shape) - spatial - movie) < 0:
+        what = "as a movie" if movie else "in 3-D"
+        has = "is one slice" if len(shape) == 2 else f"has {len(shape)} axes"
+        raise ValueError(f"This layer {has}, so it cannot be denoised {what}. Choose other axes.")
+    letters = "T" * movie + "B" * frames + "ZYX"[-spatial:] + "C" * source.rgb
+    steps = np.multiply(source.scale, source.shape()) / shape
+    spacing = steps[-spatial:].tolist() if spatial == 3 else None
+    masks = {"within" if source.marks == "within" else "mask": _marks(source, level)}
+    return Series.of(source.levels[level], letters, spacing, **masks)
 
 
-def _lazy(array: Any, chunks: Any) -> da.Array:
-    if isinstance(array, da.Array):
-        return array.rechunk(chunks)
-    return da.from_array(array, chunks, name=False)
-
-
-def _mask(source: Source, level: int) -> Any:
-    """True where a pixel of this level was measured."""
+def _marks(source: Source, level: int) -> Any:
+    """The mask at this level, with an axis for each of the layer's."""
     if (marks := source.mask) is None:
         return None
-    marks = _lazy(marks, "auto") if source.is_lazy else np.asarray(marks)
+    if not isinstance(marks, da.Array):
+        marks = da.from_array(marks, name=False) if source.is_lazy else np.asarray(marks)
     shape = source.shape(level)
     for axis in range(-marks.ndim, 0):
         if (length := marks.shape[axis]) != shape[axis]:
             marks = np.take(marks, np.arange(shape[axis]) * length // shape[axis], axis)
-    return np.broadcast_to((marks != 0) != source.marks_missing, shape)
+    marks = (marks != 0) != (source.marks == "missing")
+    return marks[(*[None] * (len(shape) - marks.ndim), ..., *[None] * source.rgb)]
 
 
-def _solved(
-    plan: Plan, noisy: np.ndarray, mask: Any, with_regions: bool, report: Report
-) -> dict[str, Any]:
-    """Frame by frame."""
-    parts: dict[str, np.ndarray] = {}
-    for k in range(len(noisy)):
-        report("Denoising", k, len(noisy))
-        out = plan(noisy[k : k + 1], None if mask is None else mask[k : k + 1])
-        frame = {"denoised": out.image, "contours": out.contours.any(1)}
-        frame |= {"regions": regions(out)} if with_regions else {}
-        for name, values in ((name, x[0].numpy()) for name, x in frame.items()):
-            if name not in parts:
-                parts[name] = np.empty((len(noisy), *values.shape), values.dtype)
-            parts[name][k] = values
-    return parts
+def _frames_in(view: View, series: Series) -> np.ndarray:
+    """Their numbers in the series, along the layer's axes."""
+    count, _, *size = series.shape
+    numbers = series.arrangement.restore(np.arange(count).reshape(count, 1, *[1] * len(size)))
+    axes = len(view.window) - len(size)
+    return numbers.reshape(numbers.shape[:axes])[(*view.window[:axes], ...)]
 
 
-def _as_layers(parts: dict[str, Any], source: Source, shape: tuple[int, ...]) -> dict[str, Any]:
-    """Back from frames to the layer's own axes."""
-    layers = {}
-    for name, values in parts.items():
-        if name in ("denoised", "removed") and source.rgb:
-            layers[name] = np.moveaxis(values, 1, -1).reshape(*shape, values.shape[1])
-        else:
-            layers[name] = values.reshape(shape)
-    layers["contours"] = layers["contours"].astype(np.uint8)
-    if source.rgb and (dtype := np.dtype(source.levels[0].dtype)).kind in "ui":
+def _as_layer(name: str, values: Any, source: Source) -> Any:
+    if name not in ("denoised", "removed"):
+        values = values[..., 0] if source.rgb else values
+        return values.astype(np.uint8) if name == "contours" else values
+    if name == "denoised" and source.rgb and (dtype := source.levels[0].dtype).kind in "ui":
         # napari saves colours, and draws their thumbnails, as if floats had white at 1.
         limits = np.iinfo(dtype)
-        layers["denoised"] = layers["denoised"].round().clip(limits.min, limits.max).astype(dtype)
-    return layers
+        return values.round().clip(limits.min, limits.max).astype(dtype)
+    return values

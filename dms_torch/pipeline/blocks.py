@@ -1,35 +1,32 @@
-"""Applying a plan lazily, in overlapping blocks, with dask."""
+"""Running a job lazily, in overlapping blocks, with dask."""
 
 from __future__ import annotations
 
-import copy
 import math
 import os
 import threading
 import uuid
 from collections.abc import Sequence
-from functools import cache, partial
+from dataclasses import replace
+from functools import cache
 from operator import itemgetter
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from dms_torch import checks
 from dms_torch.io.errors import require
-from dms_torch.model.blur import check_kernel_fits
-from dms_torch.model.mask import as_mask
-from dms_torch.pipeline.arrays import Arrangement, as_floats, float_dtype
-
-if TYPE_CHECKING:
-    from dms_torch.pipeline.plan import Plan
+from dms_torch.io.layout import Box
+from dms_torch.io.lazy import Lazy
+from dms_torch.pipeline.arrangement import Arrangement
+from dms_torch.pipeline.arrays import float_dtype
+from dms_torch.pipeline.runner import Job, margins
+from dms_torch.pipeline.series import Series
 
 BLOCK_VALUES = 1 << 23
 """In a block with its halo. Larger ones spend less on halos, and take more memory."""
 GROUP_VALUES = 1 << 20
 """Small images share a block up to this, since each block has a cost of its own."""
-FILL_REACH, FILL_ALIGNMENT = 16, 8
-"""What a mask adds, for the first guess at holes. Wider holes are filled as each block sees fit."""
 
 
 class LazySolution(NamedTuple):
@@ -49,7 +46,7 @@ class LazySolution(NamedTuple):
 
 
 class _Grid(NamedTuple):
-    """Along each axis of a batch: its length, a block's, and how far a block looks beyond."""
+    """Along each of ``(*frame_grid, C, *size)``: its length, a block's, and the block's halo."""
 
     shape: tuple[int, ...]
     sides: tuple[int, ...]
@@ -60,88 +57,75 @@ class _Grid(NamedTuple):
         pairs = zip(self.shape, self.sides, strict=True)
         return tuple(tuple(min(side, n - k) for k in range(0, n, side)) for n, side in pairs)
 
-    def window(self, index: Sequence[int]) -> list[slice]:
-        """A block with its halo, in the array."""
-        axes = zip(index, self.sides, self.depths, strict=True)
-        return [slice(max(0, k * side - depth), (k + 1) * side + depth) for k, side, depth in axes]
-
-    def core(self, index: Sequence[int]) -> tuple[Any, ...]:
-        """A block, in its window."""
-        axes = list(zip(index, self.sides, self.depths, strict=True))[2:]
-        return ..., *(slice(depth * (k > 0), depth * (k > 0) + side) for k, side, depth in axes)
+    def box(self, index: Sequence[int]) -> Box:
+        axes = zip(index, self.sides, self.shape, strict=True)
+        return tuple(slice(k * side, min(n, (k + 1) * side)) for k, side, n in axes)
 
 
-def in_blocks(
-    plan: Plan, big: Any, mask: Any, arrangement: Arrangement, *, clamp: bool = False
-) -> LazySolution:
-    """``Plan.apply``. With ``clamp``, no block's result leaves the range of its input."""
-    da = require("dask.array", "large")
-    shape, dtype = arrangement.batch_shape(big.shape), float_dtype(big.dtype)
-    _check(plan, shape)
-    sources = [big] if mask is None else [big, arrangement.sliceable_mask(mask, big.shape)]
-    chunked = arrangement.batch_shape(big.chunksize) if isinstance(big, da.Array) else None
-    grid = _grid(plan, shape, chunked, mask is not None)
-    plan = copy.copy(plan)
-    plan.mask = None  # each block brings its part
-
-    solved = da.map_overlap(
-        partial(_solve_block, grid=grid, clamp=clamp),
-        *(_blocks_of(source, arrangement, grid) for source in sources),
-        depth=[grid.depths if isinstance(source, da.Array) else 0 for source in sources],
-        boundary="none",
-        trim=False,
-        align_arrays=False,
-        plan=_sent_once(plan),
-        chunks=grid.chunks,
-        meta=np.empty((0,) * len(shape), dtype),
-        token="denoise",
-    )
-
-    def part(index: int, channels: int, dtype: Any) -> Any:
-        chunks = (grid.chunks[0], (channels,), *grid.chunks[2:])
-        return solved.map_blocks(itemgetter(index), chunks=chunks, meta=solved._meta.astype(dtype))
-
-    fields = 1 if plan.shared_edges else shape[1]
-    return LazySolution(
-        arrangement.restore(part(0, shape[1], dtype)),
-        arrangement.unbatch(part(1, fields, bool)),
-        arrangement.unbatch(part(2, 1, dtype)) if plan.model == "unrolled" else None,
-    )
-
-
-def _check(plan: Plan, shape: tuple[int, ...]) -> None:
-    """Now, rather than from inside some block."""
-    if len(plan.noises) != 1:
-        raise ValueError(
-            f"This solver was tuned on {len(plan.noises)} images, each on its own. "
-            "Use fit() to get a plan for any number."
+def in_blocks(job: Job, longest: Sequence[int] | None = None) -> dict[str, Any]:
+    """``Job.in_memory`` as dask arrays. ``longest`` limits a block along each axis of a batch."""
+    da, series = require("dask.array", "large"), job.series
+    dtype, arrangement = float_dtype(series.array.dtype), series.arrangement
+    # Only a shared plan's halo is known ahead. Others read their windows for themselves.
+    in_graph = isinstance(series.array, da.Array) and hasattr(job.plans, "solve")
+    if in_graph and longest is None:
+        chunk = Arrangement(arrangement.letters, series.array.chunksize)
+        longest = chunk.frame_grid[-1], *chunk.batch_shape[1:]
+    grid = _grid(job, longest)
+    options = {"grid": grid, "chunks": grid.chunks, "meta": np.empty((0,) * len(grid.shape), dtype)}
+    if in_graph:
+        # The graph then holds the sources, which may lie on a cluster.
+        sources = [(series.array, arrangement), *series.masks.values()]
+        bare = replace(series, array=None, masks=dict.fromkeys(series.masks))
+        solved = da.map_overlap(
+            _solve_given,
+            *(_chunked(*source, grid) for source in sources),
+            depth=[grid.depths] * len(sources),
+            boundary="none",
+            trim=False,
+            align_arrays=False,
+            job=_sent_once(replace(job, series=bare)),
+            token="denoise",
+            **options,
         )
-    if not all(length > 0 for length in shape):
-        raise ValueError(
-            f"The array has shape {shape}, which is empty or unknown. "
-            "A dask array learns its shape from compute_chunk_sizes()."
-        )
-    plan.noises[0].check_channels(shape[1])
-    if plan.blur is not None:
-        check_kernel_fits(plan.blur, shape)
+    else:
+        solved = da.map_blocks(_solve_block, _sent_once(job), token="denoise", **options)
+
+    arrays, channel_axis = {}, len(arrangement.frame_grid)
+    for number, output in enumerate(job.outputs):
+        chunks = list(grid.chunks)
+        chunks[channel_axis] = (output.channels or series.shape[1],)
+        meta = solved._meta.astype(output.dtype or dtype)
+        array = solved.map_blocks(itemgetter(number), chunks=tuple(chunks), meta=meta)
+        arrays[output.name] = array if arrangement.lengths("BT") else array[0]
+    return arrays
 
 
-def _grid(plan: Plan, shape: Sequence[int], chunked: Sequence[int] | None, masked: bool) -> _Grid:
-    """Blocks that fit ``BLOCK_VALUES``, or smaller ones if the array is ``chunked`` so."""
-    count, channels, *size = shape
-    step = math.lcm(plan.alignment, FILL_ALIGNMENT if masked else 1)
-    depth = step * math.ceil((plan.halo + FILL_REACH * masked) / step)
-    sides, room = list(size), BLOCK_VALUES / channels
-    # The shortest axis first, since one that is taken whole leaves its share to the others.
-    for done, axis in enumerate(np.argsort(size)):
-        longest = room ** (1 / (len(size) - done)) - 2 * depth
-        longest = min(longest, max(chunked[2 + axis], 4 * depth)) if chunked else longest
-        sides[axis] = _side(size[axis], max(int(longest), 2 * depth, 1), depth, step)
-        room /= min(size[axis], sides[axis] + 2 * depth)
-    images = max(1, GROUP_VALUES // (channels * math.prod(sides)))
-    images = min(images, chunked[0] if chunked else count)
-    depths = (depth * (side < length) for side, length in zip(sides, size, strict=True))
-    return _Grid(tuple(shape), (images, channels, *sides), (0, 0, *depths))
+def _grid(job: Job, longest: Sequence[int] | None) -> _Grid:
+    """Blocks that fit ``BLOCK_VALUES`` with the least spent on halos."""
+    series = job.series
+    *outer, frames = series.arrangement.frame_grid
+    shape = frames, *series.shape[1:]
+    depths, steps = zip(*margins(job.plan_for(0), series), strict=True)
+    cut = [0] * series.is_movie
+    cut += range(2, len(shape)) if not any(x.needs_frame for x in job.outputs) else ()
+    wanted = [frames if series.is_movie else 1, *shape[1:]]
+    for axis in cut if longest else ():
+        wanted[axis] = min(wanted[axis], max(longest[axis], 4 * depths[axis]))  # type: ignore[index]
+
+    def with_halo(axis: int) -> int:
+        return min(shape[axis], wanted[axis] + 2 * depths[axis])
+
+    while math.prod(map(with_halo, range(len(shape)))) > BLOCK_VALUES:
+        if not (free := [axis for axis in cut if wanted[axis] > max(2 * depths[axis], 1)]):
+            break
+        axis = min(free, key=lambda axis: (depths[axis] + 1) / wanted[axis])
+        wanted[axis] = max(2 * depths[axis], 1, int(0.9 * wanted[axis]))
+    sides = list(map(_side, shape, wanted, depths, steps))
+    if not series.is_movie:
+        sides[0] = min(max(1, GROUP_VALUES // math.prod(sides)), longest[0] if longest else frames)
+    halos = (depth * (side < n) for depth, side, n in zip(depths, sides, shape, strict=True))
+    return _Grid((*outer, *shape), (*[1] * len(outer), *sides), (*[0] * len(outer), *halos))
 
 
 def _side(length: int, longest: int, depth: int, step: int) -> int:
@@ -154,19 +138,13 @@ def _side(length: int, longest: int, depth: int, step: int) -> int:
     return min(side, length)
 
 
-def _blocks_of(array: Any, arrangement: Arrangement, grid: _Grid) -> Any:
-    """A dask array in the grid's blocks. Any other is read with the halos already on.
-
-    Dask would read the whole of every neighbour for its share of a halo: 27 blocks for one.
-    """
+def _chunked(array: Any, own: Arrangement, grid: _Grid) -> Any:
+    """An input or its mask, as a dask array in the grid's blocks."""
     da = require("dask.array", "large")
-    if not isinstance(array, da.Array):
-        read = partial(_read_window, arrangement=arrangement, grid=grid)
-        meta = np.empty((0,) * len(grid.shape), array.dtype)
-        return da.map_blocks(read, _sent_once(array), chunks=grid.chunks, meta=meta, token="read")
-    batch = arrangement.batch(array)
-    batch = da.broadcast_to(batch, (grid.shape[0], batch.shape[1], *grid.shape[2:]))
-    return batch.rechunk((grid.chunks[0], -1, *grid.chunks[2:]))
+    array = own.sorted(array if isinstance(array, da.Array) else da.from_array(array, name=False))
+    shape, chunks, channel_axis = list(grid.shape), list(grid.chunks), -len(own.size) - 1
+    shape[channel_axis], chunks[channel_axis] = own.batch_shape[1], (own.batch_shape[1],)
+    return da.broadcast_to(array[(0,) * (array.ndim - len(shape))], shape).rechunk(tuple(chunks))
 
 
 def _sent_once(value: Any) -> Any:
@@ -174,32 +152,46 @@ def _sent_once(value: Any) -> Any:
     return require("dask", "large").delayed(value, f"given-{uuid.uuid4().hex}", traverse=False)
 
 
-def _read_window(array: Any, arrangement: Arrangement, grid: _Grid, block_id: Any = None) -> Any:
-    return arrangement.read(array, grid.window(block_id))
+def _solve_block(job: Job, grid: _Grid, block_id: Any = None) -> list[np.ndarray]:
+    frame_grid, box = job.series.arrangement.frame_grid, grid.box(block_id)
+    *outer, frames = box[: len(frame_grid)]
+    first = int(np.ravel_multi_index([x.start for x in (*outer, frames)], frame_grid))
+    with _turns(os.getpid(), torch.get_num_threads()):
+        parts = job.solve(
+            (slice(first, first + frames.stop - frames.start), *box[len(outer) + 1 :])
+        )
+    return [part[(None,) * len(outer)] for part in parts]
 
 
-def _solve_block(
-    values: Any, mask: Any = None, *, plan: Plan, grid: _Grid, clamp: bool, block_id: Any = None
-) -> list[np.ndarray]:
-    """The fields of a ``LazySolution``, without the halo."""
-    with _turns(os.getpid(), torch.get_num_threads()), torch.no_grad():
-        batch = as_floats(values).to(next(plan.buffers()).device)
-        measured = None if mask is None else as_mask(mask).to(batch.device)
-        measured = None if measured is None or measured.all() else measured
-        checks.check_finite(batch, mask=measured)
-        solution = plan.solve(batch, measured)
-        image = within_range(solution.image, batch, measured) if clamp else solution.image
-        if measured is not None:
-            image = image.where(measured.any(tuple(range(2, image.ndim)), keepdim=True), math.nan)
-        parts = [image, solution.contours]
-        parts += [solution.boundaries] if plan.model == "unrolled" else []
-        return [part[grid.core(block_id)].contiguous().numpy(force=True) for part in parts]
+def _solve_given(*windows: np.ndarray, job: Job, grid: _Grid, block_id: Any = None) -> Any:
+    """The same for a block that dask has brought with its halo, as it has those of the masks."""
+    series, pairs = job.series, zip(grid.box(block_id), grid.depths, strict=True)
+    origin = [max(0, part.start - depth) for part, depth in pairs]
+    letters = "".join(series.arrangement.letters[axis] for axis in series.arrangement.order)
+    frame_letters = letters.rstrip("CZYX") or "B"
+    values, *masks = (_Placed(x, origin, grid.shape, len(frame_letters)) for x in windows)
+    placed = Series.of(
+        values,
+        frame_letters + "C" + letters.lstrip("BTC"),
+        series.spacing,
+        device=series.device,
+        **dict(zip(series.masks, masks, strict=True)),
+    )
+    return _solve_block(replace(job, series=placed), grid, block_id)
 
 
-def within_range(image: torch.Tensor, noisy: torch.Tensor, measured: torch.Tensor | None) -> Any:
-    """The network may overshoot, which would take 12-bit data out of its range."""
-    values = noisy if measured is None else noisy.masked_select(measured)
-    return image.clamp(*values.aminmax()) if values.numel() else image
+class _Placed(Lazy):
+    """The one window that is at hand of an array of this ``shape``, but for its channels."""
+
+    def __init__(
+        self, window: np.ndarray, origin: Sequence[int], shape: Sequence[int], channel_axis: int
+    ) -> None:
+        self.window, self.origin, self.dtype = window, origin, window.dtype
+        self.shape = (*shape[:channel_axis], window.shape[channel_axis], *shape[channel_axis + 1 :])
+
+    def read(self, box: Box) -> np.ndarray:
+        pairs = zip(box, self.origin, strict=True)
+        return self.window[tuple(slice(x.start - start, x.stop - start) for x, start in pairs)]
 
 
 @cache

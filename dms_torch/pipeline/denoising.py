@@ -7,18 +7,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from dms_torch import checks
 from dms_torch.noise.model import NoiseModel
-from dms_torch.pipeline.arrays import Arrangement, as_batch, hint_at_slices
-from dms_torch.pipeline.fitting import fit_each, sample_of
+from dms_torch.pipeline.arrangement import Arrangement
+from dms_torch.pipeline.arrays import as_floats
+from dms_torch.pipeline.fitting import blank_sample, fit_each, hint_at_slices
 from dms_torch.pipeline.options import Options
-from dms_torch.pipeline.plan import Plan, each_image
-from dms_torch.pipeline.tuned_network import TunedNetwork
+from dms_torch.pipeline.plan import Plan
+from dms_torch.pipeline.runner import solve_window
+from dms_torch.pipeline.sampling import samples_of_each
+from dms_torch.pipeline.series import Series
 from dms_torch.progress import showing_progress
 from dms_torch.solver.modules import Numbers
-from dms_torch.tuning.objective import Evaluation
+from dms_torch.tuning.objective import Evaluation, Search
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +82,8 @@ def denoise(
     mask: Any = None,
     spacing: Sequence[float] | None = None,
     weights: str | os.PathLike[str] | None = None,
+    axes: str | None = None,
+    within: Any = None,
 ) -> Denoised:
     """Remove the noise and find the contours, with no parameter to set.
 
@@ -96,11 +102,16 @@ def denoise(
         model: ``"dms"``, or ``"unrolled"`` for the pretrained network, which is cleaner.
         shared_edges: one edge field for all channels, or one for each.
         noise: ``"auto"`` to find its kind, ``"white"``, or a ``NoiseModel``.
-        blur: to undo: a kernel, one for each channel, or a Gaussian's σ in pixels.
+        blur: to undo: a kernel, one for each channel, or a Gaussian's σ in pixels. A tuple is
+            its σ along each axis.
         mask: true where a pixel was measured. The others may hold anything, and are filled. It
             has the shape of ``noisy``, perhaps with one channel, or its size in space alone.
         spacing: three numbers make the last three axes a volume, ``(Z, Y, X)``.
         weights: a file from ``dms-torch adapt`` or ``dms-torch train``, for the network.
+        axes: a letter for each axis, in any order: ``B`` for separate images, ``T`` for time,
+            ``C``, ``Z``, ``Y`` and ``X``. Along ``T`` and ``Z`` the frames help each other.
+        within: true where to work, in a shape as for ``mask``. The noise is read only there, and
+            the rest comes back untouched.
 
     Warns:
         NoiseWarning: the noise model fits badly, the image is too small to tell its noise, or
@@ -111,45 +122,55 @@ def denoise(
     >>> bool((out.image - clean).std() < 0.02), out.contours.shape
     (True, torch.Size([1, 64, 64]))
     """
+    series = Series.from_arguments(as_floats(noisy), axes, channel_axis, spacing, mask, within)
     options = Options(
-        preset, seed, channel_axis, model, shared_edges, noise, blur, spacing, weights
+        preset, seed, channel_axis, model, shared_edges, noise, blur, series.spacing, weights
     )
-    batch, measured, arrangement = as_batch(noisy, channel_axis, options.lattice.ndim, mask)
-    options.check_blur(batch.shape)
-    samples = [sample_of(*pair, options) for pair in each_image(batch, measured)]
-    hint_at_slices(samples[0].values, arrangement)
+    options.check_blur(series.shape)
+    series.check_masks()
+    window = series.read()
+    samples = samples_of_each(series, window, entire=preset == "paper")
+    if axes is None and channel_axis is None and samples[0]:
+        hint_at_slices(samples[0].values, series)
     with showing_progress(progress):
-        plan = fit_each(samples, sigma, options)
-        plan.keep(arrangement, mask)
-        return _result(plan.solve(batch, measured), plan, arrangement)
+        plan = fit_each([x or blank_sample(series) for x in samples], sigma, options)
+        plan.axes = axes and axes.upper()
+        plan.keep(series.arrangement, mask, within)
+        return _result(solve_window(plan, window), plan, series.arrangement)
 
 
 def _result(solution: Any, plan: Plan, arrangement: Arrangement) -> Denoised:
-    image, own, searches = solution.image, arrangement.unbatch, plan.searches
-
-    def numbers(values: Sequence[Any]) -> Tensor:
-        return own(image.new_tensor(values, dtype=checks.work_dtype(image)))
-
-    beta, lam, risk = (
-        numbers([x.best[k] for x in searches]) if searches else None for k in range(3)
-    )
-    if isinstance(plan, TunedNetwork):
-        stages = [plan.stages(each, index) for index, each in enumerate(image)]
-        iterations, converged, boundaries = numbers(stages).long(), None, own(solution.boundaries)
-    else:
-        iterations, converged, boundaries = own(solution.iterations), own(solution.converged), None
+    fields = figures_of(solution, plan) | {"edges": solution.edges, "contours": solution.contours}
+    fields["boundaries"] = getattr(solution, "boundaries", None)
     return Denoised(
-        image=arrangement.restore(image),
-        edges=own(solution.edges),
-        contours=own(solution.contours),
-        sigma=numbers([noise.sigma for noise in plan.noises]),
+        image=arrangement.restore(solution.image),
         solver=plan,
-        beta=beta,
-        lam=lam,
-        risk=risk,
-        history=own([search.history for search in searches] or None),
-        iterations=iterations,
-        converged=converged,
-        boundaries=boundaries,
+        history=_histories(plan.searches, arrangement),
         noise=plan.noise,
+        **{name: arrangement.unbatch(values) for name, values in fields.items()},
     )
+
+
+def figures_of(solution: Any, plan: Any) -> dict[str, Any]:
+    """The numbers of a ``Denoised``, each with an entry for every frame, or ``None``."""
+    image, count = solution.image, len(solution.image)
+    rows = {"sigma": [noise.sigma for noise in plan.noises]}
+    if plan.searches:
+        best = zip(*(search.best[:3] for search in plan.searches), strict=True)
+        rows |= dict(zip(("beta", "lam", "risk"), map(list, best), strict=True))
+    table = image.new_tensor(list(rows.values()), dtype=checks.work_dtype(image))
+    figures = dict.fromkeys(("sigma", "beta", "lam", "risk"))
+    figures |= zip(rows, table.repeat_interleave(count // len(plan.noises), 1), strict=True)
+    if "beta" in plan._buffers and not plan.searches:  # it was loaded, or adjusted
+        figures |= {"beta": plan.beta.expand(count), "lam": plan.lam.expand(count)}
+    if "iterations" in solution._fields:
+        return figures | {"iterations": solution.iterations, "converged": solution.converged}
+    each = count // len(plan.noises)
+    stages = [plan.stages(image[k * each], k) for k in range(len(plan.noises))]
+    iterations = torch.tensor(stages, device=image.device).repeat_interleave(each)
+    return figures | {"iterations": iterations, "converged": None}
+
+
+def _histories(searches: Sequence[Search], arrangement: Arrangement) -> Any:
+    histories = [search.history for search in searches]
+    return None if not searches else histories if arrangement.lengths("BT") else histories[0]

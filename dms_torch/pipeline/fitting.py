@@ -10,17 +10,19 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool2d
 
 from dms_torch import checks
 from dms_torch.noise.channels import noise_sources
 from dms_torch.noise.estimation import Estimate, examine, examine_white
 from dms_torch.noise.model import NoiseModel
-from dms_torch.noise.sigma import check_given_level
+from dms_torch.noise.sigma import check_given_level, white_noise
 from dms_torch.noise.slices import as_slices
-from dms_torch.pipeline.arrays import Arrangement, arrangement_of, as_batch, hint_at_slices
+from dms_torch.pipeline.arrangement import MAX_COLOUR_CHANNELS
 from dms_torch.pipeline.options import Options
 from dms_torch.pipeline.plan import Plan, prepared
-from dms_torch.pipeline.sampling import Frames, is_large, spread, whole
+from dms_torch.pipeline.sampling import Frames, is_large, sample_of
+from dms_torch.pipeline.series import Series
 from dms_torch.pipeline.tuned_network import TunedNetwork
 from dms_torch.pipeline.tuned_solver import TunedSolver
 from dms_torch.progress import showing_progress
@@ -45,27 +47,35 @@ def fit(
     mask: Any = None,
     spacing: Sequence[float] | None = None,
     weights: str | os.PathLike[str] | None = None,
+    axes: str | None = None,
+    within: Any = None,
 ) -> Plan:
     """Find the noise and tune to it, once for all the frames of ``sample``.
 
     It takes ``denoise``'s arguments. For one image, ``fit(z)(z).image`` is ``denoise(z).image``.
     Of a large sample, which may be a dask or Zarr array, it reads only a spread of blocks. The plan
-    keeps the ``mask`` for calls that bring none, unless it is both large and not in memory.
+    keeps ``mask`` and ``within`` for calls that bring none, unless they are large and on disk.
 
     >>> frames = ellipses(48).image + 0.05 * torch.randn(4, 1, 48, 48)
     >>> round(fit(frames).noise.sigma, 2)
     0.05
     """
+    series = Series.from_arguments(sample, axes, channel_axis, spacing, mask, within)
     options = Options(
-        preset, seed, channel_axis, model, shared_edges, noise, blur, spacing, weights
+        preset, seed, channel_axis, model, shared_edges, noise, blur, series.spacing, weights
     )
     if (sigma.numel() if isinstance(sigma, Tensor) else np.asarray(sigma).size) > 1:
         raise ValueError("fit makes one plan for all its frames. Pass one number as sigma.")
-    frames, arrangement = read_sample(sample, mask, options)
-    hint_at_slices(frames.values, arrangement)
+    options.check_blur(series.shape)
+    # The paper's search sees every pixel, if they are in memory.
+    in_memory = isinstance(sample, Tensor) or type(sample).__name__ == "ndarray"
+    frames = _checked_sample(series, entire=preset == "paper" and in_memory)
+    if axes is None and channel_axis is None:
+        hint_at_slices(frames.values, series)
     with showing_progress(progress):
         plan = fit_each([frames], sigma, options)
-    plan.keep(arrangement, mask)
+    plan.axes = axes and axes.upper()
+    plan.keep(series.arrangement, mask, within)
     return plan
 
 
@@ -75,6 +85,8 @@ def estimate_noise(
     channel_axis: int | None = None,
     mask: Any = None,
     spacing: Sequence[float] | None = None,
+    axes: str | None = None,
+    within: Any = None,
 ) -> NoiseModel:
     """One model for all of ``(B, C, H, W)``, which are frames of one instrument.
 
@@ -89,35 +101,68 @@ def estimate_noise(
     >>> round(estimate_noise(100 + 3 * photons).gain)
     3
     """
-    return examine_sample(noisy, mask, Options(channel_axis=channel_axis, spacing=spacing)).warned()
+    series = Series.from_arguments(noisy, axes, channel_axis, spacing, mask, within)
+    return examine_series(series).warned()
 
 
-def examine_sample(sample: Any, mask: Any, options: Options) -> Estimate:
-    """``estimate_noise``, with the readings behind the model."""
-    return examine(*read_sample(sample, mask, options)[0][:2])
+def examine_series(series: Series) -> Estimate:
+    """``estimate_noise``, with the evidence behind the model."""
+    return examine(*_checked_sample(series)[:2])
 
 
-def read_sample(sample: Any, mask: Any, options: Options) -> tuple[Frames, Arrangement]:
-    """What is fitted on: the whole sample, or a spread of it."""
-    lattice = options.lattice
-    if hasattr(sample, "shape"):
-        arrangement = arrangement_of(sample.shape, options.channel_axis, lattice.ndim)
-        # The paper's search sees every pixel, if they are in memory.
-        in_memory = isinstance(sample, Tensor) or type(sample).__name__ == "ndarray"
-        if is_large(sample.shape, arrangement) and not (options.preset == "paper" and in_memory):
-            options.check_blur(arrangement.batch_shape(sample.shape))
-            return spread(sample, mask, arrangement, lattice), arrangement
-    batch, measured, arrangement = as_batch(sample, options.channel_axis, lattice.ndim, mask)
-    options.check_blur(batch.shape)
-    return whole(batch, measured, lattice), arrangement
+def fit_series(series: Series, sigma: float | None, options: Options) -> Plan:
+    """One plan for all the frames. If they have no measured pixel, it changes nothing."""
+    options.check_blur(series.shape)
+    sample = sample_of(series, entire=options.preset == "paper")
+    return fit_each([sample or blank_sample(series)], sigma, options)
 
 
-def sample_of(image: Tensor, measured: Tensor | None, options: Options) -> Frames:
-    """The same for one checked image ``(1, C, *size)``."""
-    arrangement = Arrangement(image.ndim, 1, image.ndim - 2)
-    if is_large(image.shape, arrangement) and options.preset != "paper":
-        return spread(image, measured, arrangement, options.lattice)
-    return whole(image, measured, options.lattice)
+def noise_unlike_plan(plan: Plan, series: Series) -> float:
+    """A rough level of the first frame's noise if it is ten times off the plan's, and else 0.
+
+    A plan is in its sample's units, so one for 16 bits would flatten an image of 8.
+    """
+    *outer, height, width = series.shape[2:]
+    sides = (slice(max(0, n // 2 - 64), min(n, n // 2 + 64)) for n in (height, width))
+    slices = (slice(n // 2, n // 2 + 1) for n in outer)
+    values, measured, _ = series.read((slice(0, 1), slice(None), *slices, *sides))
+    if measured is not None or min(height, width) < 2:
+        return 0.0
+    noise, seen = plan.noises[0], white_noise(values.flatten(2, -2), "wavelet").sigma
+    # Noise that is correlated, or grows with the level, shows less of itself in fine details.
+    unlike = seen > 10 * noise.sigma or (noise.is_white and 10 * seen < noise.sigma)
+    return seen if unlike else 0.0
+
+
+def blank_sample(series: Series) -> Frames:
+    """What stands for frames with no measured pixel: it has no noise."""
+    return Frames(torch.zeros_like(series.values[:1, ..., :32, :32], dtype=torch.float32))
+
+
+def _checked_sample(series: Series, entire: bool = False) -> Frames:
+    if not is_large(series.shape):
+        series.check_masks()
+    if (sample := sample_of(series, entire)) is None:
+        raise ValueError(
+            f"{' with '.join(series.masks)} leaves no measured pixel. It must be true where a "
+            "pixel is to be used."
+        )
+    return sample
+
+
+def hint_at_slices(sample: Tensor, series: Series) -> None:
+    """Warn if many channels, not named as such, change little from one to the next."""
+    _, channels, *size = sample.shape
+    if len(size) == 3 or channels <= MAX_COLOUR_CHANNELS or min(size) < 8:
+        return
+    coarse = avg_pool2d(sample[0].detach().float(), [n // (min(16, n // 8) + 1) for n in size])
+    if coarse.diff(dim=0).square().mean() < coarse.var((1, 2)).mean() / 2:
+        checks.warn(
+            f"The {channels} channels look like slices. For a volume pass spacing=(z, y, x), and "
+            'for a movie axes="TYX", which are much cleaner; for true channels, '
+            f"channel_axis={series.arrangement.letters.index('C')}.",
+            UserWarning,
+        )
 
 
 def fit_each(samples: Sequence[Frames], sigma: Numbers | None, options: Options) -> Plan:

@@ -6,7 +6,8 @@ import json
 import math
 import os
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,15 +20,21 @@ from dms_torch.model.lattice import Lattice
 from dms_torch.model.mask import as_mask, fill
 from dms_torch.noise import mosaic
 from dms_torch.noise.model import NoiseModel
-from dms_torch.pipeline.arrays import Arrangement, arrangement_of, as_batch, as_floats, as_sliceable
-from dms_torch.pipeline.blocks import in_blocks
+from dms_torch.pipeline.arrangement import Arrangement, arrangement_of
+from dms_torch.pipeline.arrays import as_floats, as_numpy, as_sliceable
+from dms_torch.pipeline.blocks import LazySolution, in_blocks
 from dms_torch.pipeline.options import Options
-from dms_torch.pipeline.sampling import MOST_PIXELS
+from dms_torch.pipeline.outputs import BOUNDARIES, CONTOURS, CONTOURS_BY_CHANNEL, IMAGE
+from dms_torch.pipeline.runner import Job, solve_window
+from dms_torch.pipeline.sampling import MAX_SAMPLE_PIXELS, each_image
+from dms_torch.pipeline.series import Series
 from dms_torch.progress import progress_bar
 from dms_torch.tuning.objective import Search
 
-_FORMAT = "plan", 1
+_FORMAT = "plan", 2
 _FITTED = "_extra_state"
+_GIVEN = "blur", "mask", "within"
+_KINDS: dict[str, type[Plan]] = {}
 
 
 class Plan(nn.Module):
@@ -38,10 +45,11 @@ class Plan(nn.Module):
 
     Attributes:
         model: ``"dms"`` or ``"unrolled"``.
-        channel_axis, shared_edges: as they were given to ``fit``. The channels keep their place
-            from the end, so a plan that was fitted on a batch takes its frames, and the reverse.
+        axes, channel_axis, shared_edges: as they were given to ``fit``. The channels keep their
+            place from the end, so a plan that was fitted on a batch takes its frames, and the
+            reverse.
         blur, spacing: the normalised kernels, and the steps relative to the finest.
-        mask: for calls that bring none. Set it to ``None`` for images that have no holes.
+        mask, within: for calls that bring none. Set them to ``None`` for other images.
         searches: how each tuning was found. They are not saved.
 
     >>> frames = ellipses(48).image + 0.05 * torch.randn(4, 1, 48, 48)
@@ -51,7 +59,12 @@ class Plan(nn.Module):
     """
 
     _version = 2
-    model: ClassVar[str]
+    model: str
+    axes: str | None = None
+    within: Tensor | None = None
+
+    def __init_subclass__(cls) -> None:
+        _KINDS[cls.__name__] = cls
 
     def __init__(self, noises: Sequence[NoiseModel], options: Options, **tuning: Tensor) -> None:
         super().__init__()
@@ -83,18 +96,33 @@ class Plan(nn.Module):
         """Blocks agree with the whole array if they start at multiples of this many pixels."""
         return 2 if any(noise.mosaic for noise in self.noises) else 1
 
-    def forward(self, noisy: Any, mask: Any = None) -> Any:
+    @property
+    def time_halo(self) -> int:
+        """The same as ``halo`` along a batch's first axis. Only a movie's frames have one."""
+        return 0
+
+    @property
+    def time_alignment(self) -> int:
+        """The same as ``alignment`` along that axis."""
+        return 1
+
+    def forward(
+        self, noisy: Any, mask: Any = None, *, within: Any = None, axes: str | None = None
+    ) -> Any:
         """A ``Solution``, or the network's ``UnrolledSolution``, arranged as ``denoise``'s."""
-        noisy = as_floats(noisy)
-        arrangement, mask = self._arranged(noisy.shape, mask)
-        batch, measured, _ = as_batch(noisy, arrangement.channel_axis, arrangement.spatial, mask)
-        image, *rest = solution = self.solve(batch, measured)
+        series = self._series(as_floats(noisy), mask, within, axes)
+        series.check_masks()
+        clips = series.clips() if self.time_halo and len(self.noises) == 1 else [series]
+        image, *rest = solution = joined([solve_window(self, clip.read()) for clip in clips])
+        arrangement = series.arrangement
         return type(solution)(arrangement.restore(image), *map(arrangement.unbatch, rest))
 
-    def apply(self, big: Any, mask: Any = None) -> Any:  # type: ignore[override]
+    def apply(  # type: ignore[override]
+        self, big: Any, mask: Any = None, *, within: Any = None, axes: str | None = None
+    ) -> Any:
         """The same for an array of any size, lazily and in blocks: a ``LazySolution``.
 
-        ``big`` and ``mask`` may be dask, Zarr or NumPy arrays, in any chunks. Dask's current
+        ``big`` and its masks may be dask, Zarr or NumPy arrays, in any chunks. Dask's current
         scheduler does the work. A block with no measured pixel in sight comes out as NaN.
         Given a function, this is ``nn.Module.apply``.
 
@@ -104,9 +132,25 @@ class Plan(nn.Module):
         """
         if callable(big) and not hasattr(big, "shape"):
             return super().apply(big)
-        big = as_sliceable(big)
-        arrangement, mask = self._arranged(big.shape, mask)
-        return in_blocks(self, big, mask, arrangement)
+        series = self._series(as_numpy(as_sliceable(big)), mask, within, axes)
+        self.check_suits(series)
+        masks = {name: (as_numpy(marks), own) for name, (marks, own) in series.masks.items()}
+        series = replace(series, masks=masks, device=next(self.buffers()).device)
+        outputs = [IMAGE, CONTOURS if self.shared_edges else CONTOURS_BY_CHANNEL]
+        outputs += [BOUNDARIES] * (self.model == "unrolled")
+        image, *maps = in_blocks(Job(series, self, outputs)).values()
+        return LazySolution(series.arrangement.restore(image), *maps)
+
+    def check_suits(self, series: Series) -> None:
+        """Refuse frames that it cannot solve one after another, before any of them is read."""
+        if len(self.noises) != 1:
+            raise ValueError(
+                f"This solver was tuned on {len(self.noises)} images, each on its own. "
+                "Use fit() to get a plan for any number."
+            )
+        self.noises[0].check_channels(series.shape[1])
+        if self.blur is not None:
+            check_kernel_fits(self.blur, series.shape)
 
     def adjusted(self, beta: float = 1.0, lam: float = 1.0) -> Plan:
         """A copy with β and λ multiplied by these: for smoother regions, and for fewer contours."""
@@ -114,58 +158,83 @@ class Plan(nn.Module):
             'The network has no beta or lam to adjust. Fit with model="dms", or with another sigma.'
         )
 
-    def solve(self, batch: Tensor, measured: Tensor | None = None) -> Any:
-        """The same for a checked ``(B, C, *size)`` batch, and a mask that broadcasts to it."""
+    def solve(
+        self, batch: Tensor, measured: Tensor | None = None, origin: Sequence[int] | None = None
+    ) -> Any:
+        """The same for a checked ``(B, C, *size)`` batch, and a mask that broadcasts to it.
+
+        If the batch is a window of a larger array, ``origin`` is where it starts along each axis.
+        """
         if self.blur is not None:
             check_kernel_fits(self.blur, batch.shape)
-        if len(self.noises) == 1:
-            return self._solve_images(batch, measured, 0)
-        if len(self.noises) != len(batch):
+        if len(self.noises) not in (1, len(batch)):
             raise ValueError(
                 f"This solver was tuned on {len(self.noises)} images, but got {len(batch)}. "
                 "Use fit() to get a plan for any number."
             )
-        pairs = progress_bar(each_image(batch, measured), desc="Denoising")
-        return joined([self._solve_images(x, mask, k) for k, (x, mask) in enumerate(pairs)])
+        parts = [(batch, measured)] if len(self.noises) == 1 else each_image(batch, measured)
+        planes = []
+        for noise, (images, mask) in zip(self.noises, parts, strict=True):
+            noise.check_channels(images.shape[1])
+            planes.append(prepared(noise, images.to(checks.work_dtype(images)), mask, self.lattice))
+        solved = enumerate(zip(self._solve_each(planes), parts, strict=True))
+        return joined([self._finished(solution, x, k) for k, (solution, (x, _)) in solved])
 
-    def keep(self, arrangement: Arrangement, mask: Any) -> None:
-        """Remember how the sample was arranged, and its mask, unless that is large and not read."""
-        self._sample_axes = arrangement.ndim
-        in_memory = isinstance(mask, Tensor | np.ndarray) and not isinstance(mask, np.memmap)
-        small = mask is not None and math.prod(getattr(mask, "shape", ())) <= MOST_PIXELS
-        self.mask = as_mask(mask).clone() if in_memory or small else None
+    def keep(self, arrangement: Arrangement, mask: Any, within: Any = None) -> None:
+        """Remember how the sample was arranged, and its masks, unless they are large and unread."""
+        self._sample_axes = len(arrangement.shape)
+        self.mask, self.within = _kept(mask), _kept(within)
 
     @property
     def _channels_from_end(self) -> int | None:
         axis = self.channel_axis
         return axis if axis is None or axis < 0 else axis - self._sample_axes
 
-    def _arranged(self, shape: Sequence[int], mask: Any) -> tuple[Arrangement, Any]:
-        """How to read an input, and its mask. The plan's own gains or loses a batch axis."""
-        arrangement = arrangement_of(shape, self._channels_from_end, self.lattice.ndim)
-        if mask is None and self.mask is not None:
-            mask = self.mask
-            if (extra := mask.ndim - len(shape)) > 0:
-                mask = mask.squeeze(tuple(range(extra)))
-            elif mask.ndim > self.lattice.ndim:
-                mask = mask[(None,) * -extra]
-            if not arrangement.mask_suits(mask.shape, shape):
-                raise ValueError(
-                    f"The plan's own mask has shape {tuple(self.mask.shape)}, but noisy has "
-                    f"{tuple(shape)}. Pass another as mask=, or set plan.mask = None."
-                )
-        return arrangement, mask
+    def arrangement(self, shape: Sequence[int], axes: str | None = None) -> Arrangement:
+        """How it reads an input: as its sample, with a ``B`` axis more or less."""
+        if axes is None and (axes := self.axes) and len(axes) != len(shape):
+            axes = axes.replace("B", "") if "B" in axes else "B" + axes
+        channel_axis = None if axes else self._channels_from_end
+        return arrangement_of(shape, channel_axis, self.lattice.ndim, axes)
+
+    def _series(self, noisy: Any, mask: Any, within: Any, axes: str | None) -> Series:
+        arrangement, masks = self.arrangement(noisy.shape, axes), {"mask": mask, "within": within}
+        if self.time_halo and "T" not in arrangement.letters:
+            raise ValueError(
+                f"This plan is for movies, but noisy has shape {arrangement.shape} and no time "
+                'axis. Name its axes, as in axes="TYX".'
+            )
+        for name in [x for x in masks if masks[x] is None and getattr(self, x) is not None]:
+            masks[name] = self._own_mask(name, arrangement)
+        return Series.of(noisy, arrangement.letters, self.spacing, **masks)
+
+    def _own_mask(self, name: str, arrangement: Arrangement) -> Tensor:
+        """It gains or loses a batch axis, as the input has."""
+        mask = own = getattr(self, name)
+        if (extra := mask.ndim - len(arrangement.shape)) > 0:
+            mask = mask.squeeze(tuple(range(extra)))
+        elif mask.ndim > self.lattice.ndim:
+            mask = mask[(None,) * -extra]
+        try:
+            arrangement.of_mask(mask.shape)
+        except ValueError:
+            raise ValueError(
+                f"The plan's own {name} has shape {tuple(own.shape)}, but noisy has "
+                f"{arrangement.shape}. Pass another as {name}=, or set plan.{name} = None."
+            ) from None
+        return mask
 
     def extra_repr(self) -> str:
-        given = [name for name in ("blur", "mask", "spacing") if getattr(self, name) is not None]
+        given = [name for name in (*_GIVEN, "spacing") if getattr(self, name) is not None]
         return f"noise={self.noise!r}" + (f", with {', '.join(given)}" if given else "")
 
-    def _solve_images(self, batch: Tensor, measured: Tensor | None, index: int) -> Any:
+    def _solve_each(self, planes: list[tuple[Tensor, Tensor | None]]) -> list[Any]:
+        """Apply each tuning to what ``prepared`` gave for it. A subclass may do all at once."""
+        return [self._solve(*x, k) for k, x in enumerate(progress_bar(planes, desc="Denoising"))]
+
+    def _finished(self, solution: Any, batch: Tensor, index: int) -> Any:
+        """A solution for the planes, as one for the ``batch`` that they came from."""
         noise = self.noises[index]
-        noise.check_channels(batch.shape[1])
-        work = batch.to(checks.work_dtype(batch))
-        planes = prepared(noise, work, measured, self.lattice)
-        solution = self._solve(*planes, index)
         results = {"image": solution.image}
         results |= {
             k: getattr(solution, k) for k in ("edges", "boundaries") if k in solution._fields
@@ -189,36 +258,31 @@ class Plan(nn.Module):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file, with a format version."""
         axis = self._channels_from_end
-        settings = {
+        settings: dict[str, Any] = {
             "model": self.model,
             "channel_axis": None if axis is None else int(axis),
             "shared_edges": bool(self.shared_edges),
             "spacing": self.spacing,
         }
-        given = {name: x for name in ("blur", "mask") if (x := getattr(self, name)) is not None}
-        save_tensors(
-            path, self.state_dict() | given, *_FORMAT, settings | {"count": len(self.noises)}
-        )
+        settings |= {"count": len(self.noises), "kind": type(self).__name__, "axes": self.axes}
+        given = {name: x for name in _GIVEN if (x := getattr(self, name)) is not None}
+        save_tensors(path, self.state_dict() | given, *_FORMAT, settings)
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> Plan:
         """Read what ``save`` wrote."""
-        from dms_torch.pipeline.tuned_network import TunedNetwork
-        from dms_torch.pipeline.tuned_solver import TunedSolver
-
         tensors, settings = load_tensors(path, *_FORMAT)
+        given = {name: tensors.pop(name, None) for name in _GIVEN}
         try:
-            count, blur, mask = (
-                settings.pop("count"),
-                tensors.pop("blur", None),
-                tensors.pop("mask", None),
-            )
-            options = Options(**settings)
-            plan = (TunedSolver if options.model == "dms" else TunedNetwork).blank(count, options)
+            kind_in_version_1 = "TunedSolver" if settings["model"] == "dms" else "TunedNetwork"
+            kind, count = settings.pop("kind", kind_in_version_1), settings.pop("count")
+            given["axes"] = settings.pop("axes", None)
+            plan = _KINDS[kind].blank(count, Options(**settings))
             plan.load_state_dict(tensors)
         except (KeyError, TypeError, ValueError, RuntimeError) as error:
             raise ValueError(f"{path} is a damaged plan ({error!r}). Fit it again.") from error
-        plan.blur, plan.mask = (None if x is None else x.clone() for x in (blur, mask))
+        for name, value in given.items():
+            setattr(plan, name, value)
         return plan
 
     def _fitted(self) -> dict[str, Any]:
@@ -284,12 +348,10 @@ def prepared(
     return noise.repair(planes), measured
 
 
-def each_image(batch: Tensor, measured: Tensor | None) -> list[tuple[Tensor, Tensor | None]]:
-    """The images as batches of one, each with its mask."""
-    if measured is None:
-        return [(image, None) for image in batch.split(1)]
-    masks = measured.expand(len(batch), *measured.shape[1:])
-    return list(zip(batch.split(1), masks.split(1), strict=True))
+def _kept(mask: Any) -> Tensor | None:
+    in_memory = isinstance(mask, Tensor | np.ndarray) and not isinstance(mask, np.memmap)
+    small = mask is not None and math.prod(getattr(mask, "shape", ())) <= MAX_SAMPLE_PIXELS
+    return as_mask(mask).clone() if in_memory or small else None
 
 
 def joined(solutions: Sequence[Any]) -> Any:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,10 +12,10 @@ from torch import Tensor
 
 from dms_torch import checks
 from dms_torch.model.lattice import Lattice
-from dms_torch.model.mask import as_mask, fill
-from dms_torch.pipeline.arrays import Arrangement, as_floats
+from dms_torch.model.mask import fill
+from dms_torch.pipeline.series import Series, Window
 
-MOST_PIXELS = 2**21
+MAX_SAMPLE_PIXELS = 2**21
 """More would not make the noise model or the tuning better."""
 BLOCKS = {2: (256, 256), 3: (32, 64, 64)}
 PATIENCE = 16
@@ -33,55 +33,80 @@ class Frames(NamedTuple):
     stands_for: float = 1.0
 
 
-def whole(batch: Tensor, measured: Tensor | None, lattice: Lattice) -> Frames:
-    """All of a checked batch."""
+def whole(batch: Tensor, measured: Tensor | None, lattice: Lattice) -> Frames | None:
+    """All of a checked batch, but for frames that have a channel with no measured pixel."""
     values = batch.detach().to(checks.work_dtype(batch))
     if measured is None:
         return Frames(values)
-    return Frames(fill(values, measured, lattice), measured.expand(len(batch), *measured.shape[1:]))
+    measured = measured.expand(len(batch), *measured.shape[1:])
+    if not (usable := measured.flatten(2).any(2).all(1)).all():
+        values, measured = values[usable], measured[usable]
+    return Frames(fill(values, measured, lattice), measured) if len(values) else None
 
 
-def is_large(shape: Sequence[int], arrangement: Arrangement) -> bool:
-    """Whether an array is sampled, not read whole."""
-    return math.prod(shape) // arrangement.batch_shape(shape)[1] > MOST_PIXELS
+def is_large(shape: Sequence[int]) -> bool:
+    """Whether a batch of this shape is sampled, not read whole."""
+    return math.prod(shape) // shape[1] > MAX_SAMPLE_PIXELS
 
 
-def spread(array: Any, mask: Any, arrangement: Arrangement, lattice: Lattice) -> Frames:
-    """Blocks from all over anything that can be sliced, such as a dask or Zarr array."""
-    count, channels, *size = shape = arrangement.batch_shape(array.shape)
-    sides = [min(pair) for pair in zip(size, BLOCKS[lattice.ndim], strict=True)]
+def sample_of(series: Series, entire: bool = False) -> Frames | None:
+    """The frames that have a measured pixel in each channel, or a spread of them if they are large.
+
+    ``None`` if there is no such frame. With ``entire``, large ones are read whole too.
+    """
+    if is_large(series.shape) and not entire:
+        return _spread(series)
+    return whole(*series.read()[:2], series.lattice)
+
+
+def samples_of_each(series: Series, window: Window, entire: bool = False) -> list[Frames | None]:
+    """The same for each frame of a series that has been read whole, as this ``window``."""
+    if is_large((1, *series.shape[1:])) and not entire:
+        return list(map(_spread, series.clips()))
+    return [whole(*pair, series.lattice) for pair in each_image(*window[:2])]
+
+
+def each_image(batch: Tensor, measured: Tensor | None) -> list[tuple[Tensor, Tensor | None]]:
+    """The images as batches of one, each with its mask."""
+    if measured is None:
+        return [(image, None) for image in batch.split(1)]
+    masks = measured.expand(len(batch), *measured.shape[1:])
+    return list(zip(batch.split(1), masks.split(1), strict=True))
+
+
+def _spread(series: Series) -> Frames | None:
+    """Blocks from all over the frames."""
+    count, channels, *size = series.shape
+    block = BLOCKS[len(size)]
+    sides = [min(pair) for pair in zip(size, block, strict=True)]
     # An image that is thin one way gets blocks that are longer the other.
-    sides[-1] = min(size[-1], sides[-1] * max(1, BLOCKS[lattice.ndim][-2] // sides[-2]))
+    sides[-1] = min(size[-1], sides[-1] * max(1, block[-2] // sides[-2]))
     starts = [_starts(*pair) for pair in zip(size, sides, strict=True)]
     grid = [count, *map(len, starts)]
-    wanted = max(1, MOST_PIXELS // math.prod(sides))
-    mask = None if mask is None else arrangement.sliceable_mask(mask, array.shape)
+    wanted = max(1, MAX_SAMPLE_PIXELS // math.prod(sides))
 
     kept: list[tuple[Tensor, Tensor]] = []
     blank = []
-    for seen, (image, *tile) in enumerate(_scattered(grid, PATIENCE * wanted), 1):  # noqa: B007
+    for seen, (image, *tile) in enumerate(_scattered(grid), 1):
         space = [slice(x[k], x[k] + n) for x, k, n in zip(starts, tile, sides, strict=True)]
-        where = [slice(image, image + 1), slice(None), *space]
-        block = as_floats(arrangement.read(array, where)).detach()
-        measured = torch.ones_like(block[:, :1], dtype=torch.bool)
-        if mask is not None:
-            measured = as_mask(arrangement.read(mask, where)).to(block.device)
-        checks.check_finite(block, mask=measured)
-        values = block.masked_select(measured) if mask is not None else block
+        noisy, measured, _ = series.read((slice(image, image + 1), slice(0, channels), *space))
+        values = noisy if measured is None else noisy.masked_select(measured)
+        if measured is None:
+            measured = torch.ones_like(noisy[:, :1], dtype=torch.bool)
         if values.numel() and values.amin() < values.amax():
-            kept.append((block, measured))
+            kept.append((noisy.detach(), measured))
         elif values.numel():
-            blank = [(block, measured)]
-        if len(kept) == wanted:
+            blank = [(noisy.detach(), measured)]
+        if len(kept) == wanted or (seen >= PATIENCE * wanted and kept + blank):
             break
     if not kept + blank:
-        raise ValueError(
-            f"mask has no measured pixel in the {seen} blocks that were looked at. It must be true "
-            "where a pixel was measured. If few were, fit on a crop that holds them."
-        )
-    blocks, masks = map(torch.cat, zip(*kept or blank, strict=True))
-    sample = whole(blocks, None if masks.all() else masks, lattice)
-    return sample._replace(stands_for=math.prod(shape) / channels / (seen * math.prod(sides)))
+        return None
+    blocks, masks = zip(*kept or blank, strict=True)
+    all_masks = torch.cat(torch.broadcast_tensors(*masks))
+    sample = whole(torch.cat(blocks), None if all_masks.all() else all_masks, series.lattice)
+    return sample and sample._replace(
+        stands_for=count * math.prod(size) / (seen * math.prod(sides))
+    )
 
 
 def _starts(length: int, side: int) -> list[int]:
@@ -94,11 +119,11 @@ def _starts(length: int, side: int) -> list[int]:
     return [*starts, last] if last - starts[-1] >= side / 4 else starts
 
 
-def _scattered(grid: Sequence[int], most: int) -> Iterator[tuple[int, ...]]:
-    """Distinct cells of a grid, in an order of which every beginning is spread evenly."""
+def _scattered(grid: Sequence[int]) -> Iterator[tuple[int, ...]]:
+    """The cells of a grid, in an order of which every beginning is spread evenly."""
     cells = math.prod(grid)
     stride = round(cells * (math.sqrt(5) - 1) / 2)
     while math.gcd(stride, cells) != 1:
         stride += 1
-    for k in range(min(most, cells)):
+    for k in range(cells):
         yield tuple(map(int, np.unravel_index((cells // 2 + k * stride) % cells, grid)))

@@ -32,7 +32,7 @@ from tests.scenes import add_noise, python, torchrun
 def test_a_file_comes_back_cleaner_in_its_own_depth(run, model, name, white, dtype, channels):
     save(name, white, dtype, channels=channels)
     status, (record,), err = run(name, "-o", f"new/{name}", "--model", model, "--json")
-    assert (status, err) == (0, [])
+    assert (status, ["taken as YXC" in line for line in err]) == (0, [True] * (channels == 2))
     assert dms.read_image(f"new/{name}").pixels.dtype == dtype
     assert error_of(f"new/{name}", white) < 0.75 * error_of(name, white)
     assert record["sigma"] == pytest.approx(0.05 * white, rel=0.15)
@@ -148,15 +148,15 @@ def test_a_folder_run_carries_on_lists_failures_and_resumes(run):
         ("a.png -o b.png --model unrolled --weights a.tif", "a.tif"),
         ("a.png -o b.png --spacing 1,2", "three numbers"),
         ("a.png -o b.png --blur 0", "positive"),
-        ("a.png -o b.png --blur a.tif", "a kernel is one image"),
+        ("a.png -o b.png --blur nan.npy", "PSF holds NaN"),
         ("a.png -o b.png --blur 30", "larger"),
-        ("a.png -o b.png --mask nan.npy", "mask has shape"),
+        ("a.png -o b.png --mask nan.npy", "selects nothing"),
         ("a.png -o b.png --mask missing.png", "missing.png: No such file"),
         ("a.png -o sub/a.png --mask sub/a.png", "overwrite the input"),
         ("a.png -o b.png --save-plan a.png", "is an input"),
         ("a.png -o b.png --plan a.tif", "a.tif"),
         ("a.png -o b.png --plan p --sigma 3", "--sigma is for fitting"),
-        ("a.tif -o b.tif --labels --max-pixels 3000", "--labels needs"),
+        ("a.tif -o b.tif --labels --max-pixels 2000", "--labels needs"),
     ],
 )
 def test_a_mistake_gets_one_line_and_writes_nothing(run, arguments, cause):

@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 from scipy import ndimage
 
 import dms_torch as dms
-from dms_torch.cli import frames, messages
+from dms_torch.cli import messages, plans
 from tests.cli.samples import CLEAN, error_of, listing, save
 
 TRUTH = 1000 * CLEAN[0, 0].numpy()
@@ -123,14 +123,14 @@ def test_labels_number_the_regions(run):
 def test_subfolders_are_mirrored_and_no_fault_ends_the_run(run, monkeypatch):
     save("in/a.png")
     save("in/deep/b.png")
-    real, faults = frames.as_batch, [KeyError("odd")]
+    real, faults = plans.fit_series, [KeyError("odd")]
 
-    def faulty(*arguments):
+    def faulty(*arguments, **options):
         if faults:
             raise faults.pop()
-        return real(*arguments)
+        return real(*arguments, **options)
 
-    monkeypatch.setattr(frames, "as_batch", faulty)
+    monkeypatch.setattr(plans, "fit_series", faulty)
     status, _, err = run("in", "-o", "out", "--recursive")
     assert (status, "a.png: KeyError" in err[0]) == (1, True)
     assert error_of("out/deep/b.png") < 0.04

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.io import savemat
 
 import dms_torch as dms
-from dms_torch.cli.overlay import to_bytes
+from dms_torch.io.overlay import to_bytes
 
 
 def write_miniature_bsd(root, count=3, size=(40, 48)):

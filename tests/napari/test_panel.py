@@ -92,7 +92,7 @@ def test_a_z_stack_is_denoised_with_the_layers_spacing(user):
 def test_a_dask_layer_stays_lazy(user, monkeypatch):
     import dask.array as da
 
-    monkeypatch.setattr("dms_torch.pipeline.sampling.MOST_PIXELS", 2**15)
+    monkeypatch.setattr("dms_torch.pipeline.sampling.MAX_SAMPLE_PIXELS", 2**15)
     values, clean = noisy()
     stored = Watched(np.broadcast_to(values, (12, 20, 96, 96)))
     user.viewer.add_image(da.from_array(stored, (1, 1, 96, 96), name=False), contrast_limits=(0, 1))

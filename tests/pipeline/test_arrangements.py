@@ -9,8 +9,7 @@ from torch.testing import assert_close
 
 import dms_torch as dms
 from dms_torch.pipeline import sampling
-from dms_torch.pipeline.fitting import read_sample
-from dms_torch.pipeline.options import Options
+from dms_torch.pipeline.series import Series
 from tests.scenes import add_noise, psnr
 
 FRAMES = add_noise(torch.zeros(3, 3, 10, 12), 0.1)
@@ -99,13 +98,13 @@ def test_a_stack_may_be_shallower_than_its_blur():
 class TestLargeSamples:
     @pytest.fixture(autouse=True)
     def small_blocks(self, monkeypatch):
-        monkeypatch.setattr(sampling, "MOST_PIXELS", 2**9)
+        monkeypatch.setattr(sampling, "MAX_SAMPLE_PIXELS", 2**9)
         monkeypatch.setitem(sampling.BLOCKS, 2, (16, 16))
 
     def test_the_far_side_of_each_frame_is_read(self):
         frames = torch.zeros(8, 1, 24, 24)
         frames[..., 18:, 18:] = 1
-        assert read_sample(frames, None, Options())[0].values.any()
+        assert sampling.sample_of(Series.of(frames, "BCYX")).values.any()
 
     def test_a_kernel_may_be_larger_than_the_blocks(self):
         noisy = add_noise(torch.zeros(32, 32), 0.1)

@@ -122,7 +122,7 @@ class Watched:
 
 
 def test_only_what_is_needed_is_read(monkeypatch):
-    monkeypatch.setattr(sampling, "MOST_PIXELS", 2**17)
+    monkeypatch.setattr(sampling, "MAX_SAMPLE_PIXELS", 2**17)
     monkeypatch.setattr(blocks, "BLOCK_VALUES", 2**20)
     big = Watched()
     plan = dms.fit(big)

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from dms_torch.io.conversion import quantise, to_rgb, white_of
-from dms_torch.io.picture import Picture
-from dms_torch.io.scene import Scene
+from dms_torch.io.scene import Picture, Scene
 
 RED = np.array([255, 0, 0], np.uint8).reshape(3, 1, 1)
 
@@ -55,3 +55,22 @@ def _usual_range(values: np.ndarray) -> tuple[float, float]:
     inner = values[(extremes[0] < values) & (values < extremes[1])]
     low, high = np.quantile(inner, (0.001, 0.999)) if inner.size else extremes
     return (low, high) if low < high else extremes
+
+
+def overlay_of(scene: Scene, image: Any, marks: Any, sample: np.ndarray | None = None) -> Any:
+    """The ``marks`` in red on each channel of an ``image``: ``(T, C, Z, Y, X)``, perhaps lazy.
+
+    A lazy image needs a ``sample`` of itself, from which its brightness is set.
+    """
+    parts, step = [], image.shape[1] // marks.shape[1]
+    for number in range(marks.shape[1]):
+        own = slice(number * step, (number + 1) * step)
+        arrays = image[:, own], marks[:, number : number + 1]
+        draw = Overlay.of(scene, (image if sample is None else sample)[:, own])
+        if hasattr(image, "dask"):
+            chunks, meta = (image.chunks[0], (3,), *image.chunks[2:]), np.empty((0,) * 5, np.uint8)
+            arrays = arrays[0].rechunk({1: -1}), arrays[1]
+            parts.append(arrays[0].map_blocks(draw, arrays[1], chunks=chunks, meta=meta))
+        else:
+            parts.append(draw(*arrays))
+    return np.concatenate(parts, axis=1)

@@ -1,0 +1,95 @@
+"""Opening an input as the flags say: its axes, its spacing and its masks."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dms_torch.cli.messages import hint, note, warn
+from dms_torch.io.axes import arrange
+from dms_torch.io.files import MAX_PIXELS, open_image
+from dms_torch.io.masks import align_mask, open_mask
+from dms_torch.io.scene import Scene
+from dms_torch.pipeline.scenes import series_of
+from dms_torch.pipeline.series import Series
+
+_FEWEST_FRAMES_FOR_A_HINT = 5
+
+
+class Reader:
+    """Attributes:
+    masks: the scenes of ``--mask`` and ``--within``, of those that were given.
+    """
+
+    def __init__(self, args: argparse.Namespace, device: Any = None) -> None:
+        self.args, self.device = args, device
+        self.limit = int(getattr(args, "max_pixels", None) or MAX_PIXELS)
+        given = {name: path for name in ("mask", "within") if (path := getattr(args, name))}
+        self.masks = {name: open_mask(path, args.volume) for name, path in given.items()}
+
+    def open(self, path: Path) -> list[Scene]:
+        args, scenes = self.args, []
+        for scene in open_image(path, max_pixels=self.limit, volume=args.volume or path.is_dir()):
+            # A movie's frames, like a volume's slices, are often called something else.
+            unnamed_movie = args.movie and not args.volume and scene.pixels.shape[0] == 1
+            scene, notes = arrange(scene, args.axes, args.volume or unnamed_movie)
+            for text in notes:
+                text = text.replace("slices", "time points") if unnamed_movie else text
+                note(f"{text} If that is wrong, pass --axes.")
+            scenes.append(scene)
+        return scenes
+
+    def series(self, scene: Scene) -> list[Series]:
+        args, masks = self.args, {}
+        for name, mask in self.masks.items():
+            masks[name], notes = align_mask(mask, scene)
+            for text in notes:
+                note(text)
+        spacing, fill = self.spacing(scene), getattr(args, "fill", True)
+        found = series_of(scene, spacing, args.movie, fill=fill, device=self.device, **masks)
+        if args.movie and found[0].clip_length == 1:
+            warn("It has one time point, so it is no movie. If it has more, pass --axes.")
+        return found
+
+    def spacing(self, scene: Scene) -> tuple[float, ...] | None:
+        """A volume's, or ``None`` for images."""
+        if not self.args.volume:
+            return None
+        if scene.pixels.shape[2] == 1:
+            warn(
+                "It has one slice, so it is taken as an image, not a volume. A folder of slices "
+                "is one volume if --output names a file."
+            )
+            return None
+        if self.args.spacing or (scene.spacing and scene.spacing[0]):
+            return self.args.spacing or scene.spacing
+        warn(
+            "It does not say how far apart its slices are, so they are taken to be as far as its "
+            "pixels. If they are not, pass --spacing Z,Y,X."
+        )
+        return 1.0, 1.0, 1.0
+
+    def warn_if_mostly_made_up(self) -> None:
+        """Other programs' masks say where to work."""
+        if (mask := self.masks.get("mask")) is not None and "within" not in self.masks:
+            pixels = mask.pixels
+            every = (slice(None, None, max(1, length // 16)) for length in pixels.shape[:3])
+            if (missing := 1 - np.asarray(pixels[tuple(every)]).any(1).mean()) > 0.5:
+                warn(
+                    f"--mask is 0 at {missing:.0%} of the pixels, which are made up from the rest. "
+                    "To work only inside a mask, and leave the rest as it is, pass it as --within."
+                )
+
+    def hint_at_axes(self, scenes: list[Scene]) -> None:
+        """Say if frames that were taken apart could help each other."""
+        if self.args.volume or self.args.movie or self.args.axes:
+            return
+        if any(letter == "T" for x in scenes for letter, _ in x.axes if "guessed" not in x.extras):
+            hint("It is a time series. With --movie it would come out cleaner.")
+        elif any(scene.is_volume for scene in scenes):
+            hint("It is a z-stack. With --volume it would come out cleaner.")
+        elif max(max(x.pixels.shape[0:3:2]) for x in scenes) >= _FEWEST_FRAMES_FOR_A_HINT:
+            hint("If its frames are slices, --volume is cleaner; if they are times, --movie.")

@@ -1,0 +1,96 @@
+"""The outputs as files hold them, for a whole scene."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dms_torch import checks
+from dms_torch.io.overlay import overlay_of
+from dms_torch.io.scene import Scene
+from dms_torch.pipeline.blocks import in_blocks
+from dms_torch.pipeline.outputs import BOUNDARIES, CONTOURS, REMOVED, Output, Solved, in_bytes
+from dms_torch.pipeline.runner import Job
+from dms_torch.pipeline.sampling import sample_of
+from dms_torch.pipeline.scenes import as_scene_array
+
+MAPS = "contours", "overlay", "boundaries", "labels"
+GLANCE_SIDE = 512
+"""Of the part of a streamed image from which its overlay's brightness is set."""
+
+
+def file_outputs(scene: Scene, extras: Collection[str]) -> list[Output]:
+    """The image, and what these ``extras`` need."""
+    outputs = [Output("image", partial(_image, integers=scene.pixels.dtype.kind in "ui"))]
+    outputs += [in_bytes(CONTOURS)] * bool({"contours", "overlay"} & set(extras))
+    return outputs + [x for x in (in_bytes(BOUNDARIES), REMOVED, REGIONS) if x.name in extras]
+
+
+def scene_results(
+    scene: Scene, jobs: Sequence[Job], extras: Collection[str], streamed: bool
+) -> dict[str, Any]:
+    """The image and the ``extras`` as ``(T, C, Z, Y, X)``, from a job for each channel."""
+    all_series = [job.series for job in jobs]
+    parts = [_lazy_parts(job) if streamed else job.in_memory() for job in jobs]
+    results = {name: as_scene_array(all_series, [x[name] for x in parts]) for name in parts[0]}
+    for name in set(results) - {"image", "removed"}:
+        if results[name].shape[1] < scene.groups:  # bands share their maps
+            results[name] = np.repeat(results[name], scene.groups, axis=1)
+    if "overlay" in extras:
+        sample = np.concatenate(list(map(_glance, jobs)), axis=1) if streamed else None
+        results["overlay"] = overlay_of(scene, results["image"], results["contours"], sample)
+    if not streamed and np.array_equal(
+        results["image"], scene.pixels.astype(results["image"].dtype)
+    ):
+        results["image"] = scene.pixels  # no float holds every 64-bit integer
+    return results
+
+
+def _image(solved: Solved, integers: bool) -> Tensor:
+    """Within an integer file's bits, and with a frame that has no measured pixel as it was."""
+    (noisy, measured, within), image = solved.window, solved.solution.image
+    if integers and solved.plan.blur is None:  # 12-bit data stays so if the network overshoots
+        bits = (noisy.flatten(1).amax(1).clamp_min(255) + 1).log2().ceil()
+        image = image.minimum((2**bits - 1).view(-1, *[1] * (image.ndim - 1)).maximum(noisy))
+    if measured is not None and solved.is_whole and (empty := image.isnan()).any():
+        if within is None:
+            checks.warn("A frame or a colour has no measured pixel, and is left so.", UserWarning)
+        image = noisy.where(empty, image)
+    return image
+
+
+def _regions(solved: Solved) -> Tensor:
+    from dms_torch.pipeline.regions import regions
+
+    return regions(solved.solution)[:, None].view(torch.uint32)
+
+
+REGIONS = Output("labels", _regions, "uint32", 1, needs_frame=True)
+
+
+def _lazy_parts(job: Job) -> dict[str, Any]:
+    """A block that is all hole gets the median level, having nothing nearer to go by."""
+    parts, series = in_blocks(job), job.series
+    image, spatial = parts["image"], series.lattice.ndim
+    in_pieces = max(image.numblocks[-spatial:]) > 1
+    if "mask" in series.masks and in_pieces and (sample := sample_of(series)):
+        level = float(sample.values.median())
+        parts["image"] = image.map_blocks(partial(_without_nan, level), meta=image._meta)
+    return parts
+
+
+def _without_nan(level: float, values: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(values), values.dtype.type(level), values)
+
+
+def _glance(job: Job) -> np.ndarray:
+    """The result in the middle of the series."""
+    count, channels, *size = job.series.shape
+    half = round(GLANCE_SIDE ** (2 / len(size))) // 2
+    space = (slice(max(0, n // 2 - half), min(n, n // 2 + half)) for n in size)
+    return job.solve((slice(count // 2, count // 2 + 1), slice(0, channels), *space))[0]
