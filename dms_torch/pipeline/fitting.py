@@ -19,6 +19,7 @@ from dms_torch.noise.model import NoiseModel
 from dms_torch.noise.sigma import check_given_level, white_noise
 from dms_torch.noise.slices import as_slices
 from dms_torch.pipeline.arrangement import MAX_COLOUR_CHANNELS
+from dms_torch.pipeline.contours import Contours
 from dms_torch.pipeline.options import Options
 from dms_torch.pipeline.plan import Plan, prepared
 from dms_torch.pipeline.sampling import Frames, is_large, sample_of
@@ -179,7 +180,13 @@ def fit_each(samples: Sequence[Frames], sigma: Numbers | None, options: Options)
     ]
     kind = TunedNetwork if options.model == "unrolled" else TunedSolver
     with torch.no_grad():
-        return kind.fitted(planes, noises, options)
+        plan = kind.fitted(planes, noises, options)
+    if options.preset != "paper":
+        plan.contours = tuple(
+            Contours.fitted(x.values, noise, options.lattice, options.model, options.shared_edges)
+            for x, noise in zip(planes, noises, strict=True)
+        )
+    return plan
 
 
 def _as_seen(noise: NoiseModel, options: Options) -> NoiseModel:

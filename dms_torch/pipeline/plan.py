@@ -6,7 +6,7 @@ import json
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from dms_torch.noise.model import NoiseModel
 from dms_torch.pipeline.arrangement import Arrangement, arrangement_of
 from dms_torch.pipeline.arrays import as_floats, as_numpy, as_sliceable
 from dms_torch.pipeline.blocks import LazySolution, in_blocks
+from dms_torch.pipeline.contours import Contours
 from dms_torch.pipeline.options import Options
 from dms_torch.pipeline.outputs import BOUNDARIES, CONTOURS, CONTOURS_BY_CHANNEL, IMAGE
 from dms_torch.pipeline.runner import Job, solve_window
@@ -50,6 +51,7 @@ class Plan(nn.Module):
             reverse.
         blur, spacing: the normalised kernels, and the steps relative to the finest.
         mask, within: for calls that bring none. Set them to ``None`` for other images.
+        contours: how each tuning's edges are found. With none, they are the model's own ``e``.
         searches: how each tuning was found. They are not saved.
 
     >>> frames = ellipses(48).image + 0.05 * torch.randn(4, 1, 48, 48)
@@ -58,10 +60,11 @@ class Plan(nn.Module):
     torch.Size([1, 48, 48])
     """
 
-    _version = 2
+    _version = 3
     model: str
     axes: str | None = None
     within: Tensor | None = None
+    contours: tuple[Contours, ...] = ()
 
     def __init_subclass__(cls) -> None:
         _KINDS[cls.__name__] = cls
@@ -86,8 +89,9 @@ class Plan(nn.Module):
     @property
     def halo(self) -> int:
         """How many pixels around a block bear on its result, but for a trace far below σ."""
+        of_contours = max((contours.halo for contours in self.contours), default=0)
         return max(
-            (noise.halo + self._reach(index)) * (2 if noise.mosaic else 1)
+            (noise.halo + self._reach(index) + of_contours) * (2 if noise.mosaic else 1)
             for index, noise in enumerate(self.noises)
         )
 
@@ -235,6 +239,8 @@ class Plan(nn.Module):
     def _finished(self, solution: Any, batch: Tensor, index: int) -> Any:
         """A solution for the planes, as one for the ``batch`` that they came from."""
         noise = self.noises[index]
+        if self.contours:
+            solution = solution._replace(edges=self.contours[index].edges(solution, self.lattice))
         results = {"image": solution.image}
         results |= {
             k: getattr(solution, k) for k in ("edges", "boundaries") if k in solution._fields
@@ -287,10 +293,12 @@ class Plan(nn.Module):
 
     def _fitted(self) -> dict[str, Any]:
         """What was fitted beside the tensors, as plain values."""
-        return {"noises": [noise.to_dict() for noise in self.noises]}
+        noises = [noise.to_dict() for noise in self.noises]
+        return {"noises": noises, "contours": list(map(asdict, self.contours))}
 
     def _set_fitted(self, fitted: dict[str, Any]) -> None:
         self.noises = tuple(map(NoiseModel.from_dict, fitted["noises"]))
+        self.contours = tuple(Contours(**fields) for fields in fitted.get("contours", ()))
 
     def _migrate(self, state: dict[str, Tensor], prefix: str) -> dict[str, Any]:
         """``_fitted`` for a ``state`` of version 1, which knew white noise only."""

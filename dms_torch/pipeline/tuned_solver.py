@@ -111,6 +111,7 @@ class TunedSolver(Plan):
             checks.as_positive(factor, name)
         plan = copy.deepcopy(self)
         plan.beta, plan.lam, plan.searches = beta * self.beta, lam * self.lam, []
+        plan.contours = tuple(contours.adjusted(float(lam)) for contours in self.contours)
 
         def count(solver: TunedSolver, k: int) -> int:
             point = float(solver.beta[k]), float(solver.lam[k] / solver.scale[k] ** 2)
