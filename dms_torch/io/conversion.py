@@ -44,6 +44,10 @@ class Capacity(NamedTuple):
     holds: frozenset[str] = frozenset()
     longest_side: float = math.inf
 
+    def holds_for(self, image: Raster) -> frozenset[str]:
+        """A source of this format may hold more than a new file can, and says so in ``extras``."""
+        return self.holds | image.extras.get("held", {}).get(self.name, set())
+
     @property
     def holds_float32(self) -> bool:
         return not self.dtypes or "float32" in self.dtypes
@@ -113,7 +117,7 @@ def _beside(nodata: np.ndarray, wanted: np.ndarray, peak: int | None) -> np.ndar
 
 def check_shape(scenes: Sequence[Scene], capacity: Capacity) -> None:
     """Refuse scenes, frames, channels or a size that the format has no place for."""
-    name, holds = capacity.name, capacity.holds
+    name, holds = capacity.name, capacity.holds_for(scenes[0])
     if len(scenes) > 1 and "scenes" not in holds:
         raise ImageFileError(f"{name} holds one scene, not {len(scenes)}. Write a .tif or a .zarr")
     _, channels, _, height, width = scenes[0].pixels.shape
@@ -123,13 +127,14 @@ def check_shape(scenes: Sequence[Scene], capacity: Capacity) -> None:
         raise ImageFileError(
             f"{name} holds no side over {capacity.longest_side} pixels. Write a .tif"
         )
-    if capacity.channels and channels not in capacity.channels and not scenes[0].cmyk:
+    any_count = scenes[0].cmyk or "channels" in holds
+    if capacity.channels and channels not in capacity.channels and not any_count:
         raise ImageFileError(f"{name} cannot hold {channels} channels. Write a .tif or a .npy")
 
 
 def report_losses(image: Raster, capacity: Capacity, report: Report) -> None:
     """Name all that the source had and the output will not."""
-    name, holds = capacity.name, capacity.holds
+    name, holds = capacity.name, capacity.holds_for(image)
     values = {field: getattr(image, field) for field in _FIELDS}
     had = (field for field, x in values.items() if (x if isinstance(x, tuple) else x is not None))
     lost = [_FIELDS[field] for field in had if field not in holds]

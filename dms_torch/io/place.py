@@ -9,7 +9,8 @@ import numpy as np
 
 PATIENT = "patient"
 """Millimetres to the patient's right, front and head, as in NIfTI."""
-MAP = "map"
+MAP, STAGE = "map", "stage"
+"""A GeoTIFF's own coordinates, and a microscope's in micrometres."""
 
 
 class Place(NamedTuple):

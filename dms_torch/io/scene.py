@@ -59,8 +59,8 @@ class Scene(Raster):
 
     @property
     def has_place(self) -> bool:
-        """Whether the file says where it lies, such as on a map, which a PNG cannot keep."""
-        return "place" in self.extras
+        """Whether its maps have a place, such as on the Earth, which a PNG could not keep."""
+        return "place" in self.extras.get("drawing", self.extras)
 
     @property
     def measured(self) -> Any:

@@ -46,3 +46,30 @@ def overwrite(path, **tags):
     with tifffile.TiffFile(path, mode="r+") as tiff:
         for name, value in tags.items():
             tiff.pages[0].tags[name].overwrite(value)
+
+
+def write_mrc(path, pixels, patches):
+    """With the bytes at some offsets of its header replaced."""
+    needs("mrcfile", "formats").write(path, np.ascontiguousarray(pixels), overwrite=True)
+    with Path(path).open("r+b") as file:
+        for offset, data in patches.items():
+            file.seek(offset)
+            file.write(data)
+
+
+def write_ngff(path, pixels, version, names="zyx", paths=("0",)):
+    """An OME-Zarr with voxels of (2, 0.5, 0.5) µm, which starts at (5, 60, 70)."""
+    group = needs("zarr", "large").open_group(path, mode="w", zarr_format=2 + (version > "0.4"))
+    axes = [{"name": name, "type": "space", "unit": "micrometer"} for name in names]
+    pairs = ("scale", [2, 0.5, 0.5]), ("translation", [5, 60, 70])
+    frame, moves = {"axes": axes}, [{"type": kind, kind: values} for kind, values in pairs]
+    if version == "0.6":
+        frame = {"coordinateSystems": [{"name": "stage", "axes": axes}]}
+        moves = [{"type": "sequence", "output": {"name": "stage"}, "transformations": moves}]
+    images = []
+    for name in paths:
+        group.create_array(name, data=np.array(pixels))
+        images.append(frame | {"datasets": [{"path": name, "coordinateTransformations": moves}]})
+    ome = {"version": version, "multiscales": images}
+    group.attrs.update(ome if version == "0.4" else {"ome": ome})
+    return group

@@ -51,7 +51,7 @@ _MRC = _holding("MRC", "frames spacing", (), (1,))
 
 TIFF = Format(_TIFF, rb"II[*+]\0|MM\0[*+]", (".tif", ".tiff", ".btf", ".tf8"), "tiff")
 ZARR = Format(_holding("Zarr", f"nodata {_STACK}"), rb"(?!)", (".zarr",), "ome_zarr")
-_MRC_SUFFIXES = ".mrc", ".mrcs", ".map", ".ccp4", ".rec", ".st", ".ali", ".mrc.gz", ".map.gz"
+_MRC_SUFFIXES = ".mrc", ".mrcs", ".map", ".ccp4", ".rec", ".st", ".ali", ".dv", ".mrc.gz", ".map.gz"
 MRC = Format(_MRC, rb".{208}MAP[ \0]", _MRC_SUFFIXES, "mrc")
 FORMATS = (
     Format(_PNG, rb"\x89PNG", (".png",), "png"),

@@ -51,7 +51,8 @@ def _plane(
 ) -> np.ndarray:
     number = np.ravel_multi_index([0, *(indices[axis] for axis in outer)], (1, *outer.values()))
     with handle as file:
-        values = file.read_frame(number).reshape(shape)[box].copy()
+        frame = file.read_frame(number).reshape(shape)
+        values = (frame[..., ::-1] if shape[-1] == 3 else frame)[box].copy()  # blue comes first
         # The library maps the file, and what has been read would count as our memory.
         if (mapped := getattr(getattr(file, "_rdr", None), "_mmap", None)) and hasattr(
             mmap, "MADV_DONTNEED"

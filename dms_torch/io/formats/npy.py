@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.lib import format as npy
@@ -20,6 +20,7 @@ from dms_torch.io.scene import Scene
 
 MAX_CHANNELS = 4
 """A first or last axis up to this long is taken for channels, and a longer one for frames."""
+_LETTERS = {x: x.upper() for x in "tczyx"} | {"time": "T", "channel": "C", "depth": "Z"}
 
 
 def guess_layout(shape: tuple[int, ...], volume: bool = False) -> Layout:
@@ -32,6 +33,22 @@ def guess_layout(shape: tuple[int, ...], volume: bool = False) -> Layout:
     else:
         letters = "QYX" if len(shape) == 3 and shape[0] > MAX_CHANNELS else "QSYX"
     return Layout(letters[-len(shape) :], shape)
+
+
+def axis_letter(name: str | None) -> str:
+    """``Q`` if the name is not known."""
+    return _LETTERS.get((name or "").lower(), "Q")
+
+
+def named_layout(
+    shape: tuple[int, ...], names: Sequence[str | None]
+) -> tuple[Layout, dict[str, Any]]:
+    """By the axes' names if they tell rows and columns, or else guessed; and a scene's extras."""
+    letters = "".join(map(axis_letter, names))
+    if letters.count("Y") == letters.count("X") == 1 and len(letters) == len(shape):
+        return Layout(letters, shape), {}
+    layout = guess_layout(shape)
+    return layout, {"guessed": layout}
 
 
 def as_volume(scene: Scene) -> Scene:

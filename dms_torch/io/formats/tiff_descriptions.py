@@ -37,8 +37,8 @@ def describe(
     calibrated = any(x.spacing or x.interval or x.channel_names or x.name for x in scenes)
     if (kind == "ome" or calibrated) and all(x.pixels.dtype.name in _OME_TYPES for x in scenes):
         return _describe_as_ome(scenes)
-    if calibrated:
-        report(f"OME-TIFF holds no {first.pixels.dtype}, so sizes and names are left out")
+    if kind == "ome" or calibrated:
+        report(f"OME-TIFF holds no {first.pixels.dtype}, so there is no OME-XML, size or name")
     accounts = [{"shape": shape, "axes": letters} for letters, shape in layouts]
     return list(scenes), [json.dumps(account).encode() for account in accounts]
 

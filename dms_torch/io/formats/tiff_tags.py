@@ -132,8 +132,7 @@ class Sieve:
         if tag.code == _GDAL and _STATISTICS.search(tag.text):
             self.particulars["GDAL's statistics"] = ""
             tag = Tag.of(_GDAL, ASCII, _STATISTICS.sub(b"", tag.text))
-        bare_shape = tag.code == DESCRIPTION and re.fullmatch(_BARE_SHAPE, tag.text)
-        if tag.code not in self._unremarkable and not bare_shape:
+        if tag.code not in self._unremarkable and not is_bare_shape(tag):
             self.particulars[name] = "TIFF"
         return tag
 
@@ -160,6 +159,11 @@ def _segments(page: Directory) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         starts, lengths = (find(page, code) for code in codes)
         if starts and lengths and len(starts.values) == len(lengths.values):
             yield starts.values.astype(np.float64), lengths.values.astype(np.float64)
+
+
+def is_bare_shape(tag: Tag) -> bool:
+    """Whether it is tifffile's description, with nothing of the user's in it."""
+    return tag.code == DESCRIPTION and bool(re.fullmatch(_BARE_SHAPE, tag.text))
 
 
 def place_of(page: Directory) -> Place | None:

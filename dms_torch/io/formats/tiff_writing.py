@@ -217,16 +217,17 @@ def _described(
     first = records[0]
     places = [(k, len(scenes), x.pixels.shape, x.axes) for k, x in enumerate(scenes)]
     renamed = first.name_in_set not in (None, target.name)
-    if [record.fits for record in records] == places and not renamed:
+    kind = "ome" if ".ome." in target.name.lower() else first.kind
+    if [record.fits for record in records] == places and not renamed and kind == first.kind:
         return scenes, records
-    kind = "ome" if ".ome." in target.name.lower() and first.kind != "imagej" else first.kind
     scenes, descriptions = describe(scenes, kind, report)
     for number, (record, text) in enumerate(zip(records, descriptions, strict=True)):
         stale = [x for x in record.pages[0] if x.code == tags.DESCRIPTION and kind_of(x.text)]
         if stale and text and kind_of(stale[0].text) == kind_of(text) == "shaped":
             text = tags.with_new_shape(text, stale[0].text)
-        elif stale:
+        elif stale and not tags.is_bare_shape(stale[0]):
             cause = "names the other files of its set" if renamed else "no longer fits the pages"
+            cause = cause if kind == first.kind else "gives way to OME-XML"
             report(f"the description {cause}, and only its axes, sizes and names are kept")
         pages = [
             tuple(x for x in page if not (x.code == tags.DESCRIPTION and kind_of(x.text)))
