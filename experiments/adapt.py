@@ -17,7 +17,6 @@ from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
 import dms_torch as dms
-from dms_torch.learning.pretrained import PretrainedReal, networks_around
 from dms_torch.learning.training.adaptation import adapt
 from dms_torch.learning.training.tiling import sample_tiles
 from dms_torch.noise.simulation import Microscope, simulate_noise
@@ -72,11 +71,12 @@ def under_real_noise(kind: str, scratch: Path, steps: int, quick: bool) -> Itera
     for file, (noisy, _) in zip(files, own, strict=True):
         dms.write_image(file, noisy)
     result = adapt(sample_tiles(files), steps=steps)
+    result.network.save(weights := scratch / f"{kind}.safetensors")
     others = [(NOISES[kind](clean), clean) for clean in unseen]
     methods: dict[str, Callable[[Tensor], Tensor]] = {
         "noisy": torch.clone,
-        "shipped": PretrainedReal().restore,
-        "adapted": networks_around(result.network).restore,
+        "shipped": lambda x: dms.denoise(x, model="unrolled").image,
+        "adapted": lambda x: dms.denoise(x, model="unrolled", weights=weights).image,
     }
     for name, pairs in ("its own files", own), ("other scenes", others):
         with torch.no_grad():

@@ -7,12 +7,11 @@ import math
 import os
 from pathlib import Path
 
-import torch
-
 from dms_torch.cli import jobs
 from dms_torch.cli.messages import say
 from dms_torch.cli.train import chosen_device
 from dms_torch.learning.training.adaptation import adapt
+from dms_torch.learning.training.randomness import seeded
 from dms_torch.learning.training.tiling import sample_tiles
 from dms_torch.learning.unrolled import UnrolledDMS
 from dms_torch.progress import showing_progress
@@ -25,9 +24,8 @@ def run(args: argparse.Namespace) -> int:
     files = [
         file for path in args.inputs for file, _ in jobs._images_of(path, False, Path(os.devnull))
     ]
-    torch.manual_seed(args.seed)
     seconds = math.inf if args.steps else 60 * args.minutes
-    with showing_progress(True):
+    with showing_progress(True), seeded(args.seed, device):
         tiles = sample_tiles(files).to(device)
         result = adapt(tiles, seconds, args.steps, lambda network: network.save(args.output))
     result.network.save(args.output)

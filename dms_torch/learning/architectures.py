@@ -15,6 +15,7 @@ from torch.nn import functional
 from dms_torch.learning.boundaries import BoundaryHead
 from dms_torch.learning.coarse import CoarseCorrection
 from dms_torch.learning.fused.choice import run_stages
+from dms_torch.learning.noise_hint import HintEncoder, NoiseHint, bounded
 from dms_torch.learning.padding import mirror_to_multiple
 from dms_torch.learning.stages import DifferenceStage, FilterStage, FilterState, Surroundings
 from dms_torch.model.differences import differences
@@ -141,20 +142,32 @@ class GatedFilters:
     def run(
         self, network: UnrolledDMS, noisy: Tensor, sigma: Tensor, with_edges: bool
     ) -> list[Tensor]:
+        return self.run_with_hint(network, noisy, sigma, with_edges, None)
+
+    def run_with_hint(
+        self,
+        network: UnrolledDMS,
+        noisy: Tensor,
+        sigma: Tensor,
+        with_edges: bool,
+        hint: NoiseHint | None,
+    ) -> list[Tensor]:
+        """The ``hint`` is in units of ``sigma``. Only ``MultiscaleFilters`` is given one."""
         height, width = noisy.shape[-2:]
         scaled = (noisy - noisy.detach().mean((2, 3), keepdim=True)) / sigma
         padded = mirror_to_multiple(scaled, self.multiple)
         data = functional.pixel_unshuffle(padded, 2).contiguous(memory_format=torch.channels_last)
-        restored, keep = self._restore(network, data, with_edges)
-        cropped = restored[..., :height, :width]
-        image = noisy + sigma * (cropped - scaled)
+        restored, keep = self._restore(network, data, with_edges, hint)
+        change = restored[..., :height, :width] - scaled
+        change = bounded(change, hint.deviation) if hint else change
+        image = noisy + sigma * change
         if not with_edges or network.head is None:
             return [image]
         logits = network.head(restored, keep)[..., :height, :width]
-        return [image, read_edges(cropped), logits.to(image.dtype).sigmoid()]
+        return [image, read_edges(scaled + change), logits.to(image.dtype).sigmoid()]
 
     def _restore(
-        self, network: UnrolledDMS, data: Tensor, with_keep: bool
+        self, network: UnrolledDMS, data: Tensor, with_keep: bool, hint: NoiseHint | None
     ) -> tuple[Tensor, Tensor | None]:
         """The image at full resolution, and the last stage's ``1 − e``."""
         state = run_stages(_steps(network), data, FilterState(data, data), with_keep)
@@ -162,7 +175,9 @@ class GatedFilters:
 
 
 class MultiscaleFilters(GatedFilters):
-    """``GatedFilters`` for noise that it is not told about, with two corrections at coarse scales.
+    """``GatedFilters`` for real noise, with two corrections at coarse scales.
+
+    A ``NoiseHint`` enters the context before each run of stages, and bounds what is removed.
 
     Every step only moves intensity between neighbours, so the mean is kept. In colour alone a last
     smooth shift undoes the bias that a camera's clipping and tone curve give to strong noise.
@@ -178,6 +193,7 @@ class MultiscaleFilters(GatedFilters):
             **super().parts(channels=channels, width=width, **sizes),
             "corrections": nn.ModuleList(CoarseCorrection(channels, width) for _ in range(2)),
             "tone": nn.Conv2d(width, channels, 1) if channels == 3 else None,
+            "hint_encoder": HintEncoder(channels, width),
         }
 
     def reach(self, stages: int, with_edges: bool) -> int:
@@ -185,15 +201,18 @@ class MultiscaleFilters(GatedFilters):
         return 14 * stages + 64
 
     def _restore(
-        self, network: UnrolledDMS, data: Tensor, with_keep: bool
+        self, network: UnrolledDMS, data: Tensor, with_keep: bool, hint: NoiseHint | None
     ) -> tuple[Tensor, Tensor | None]:
         steps = _steps(network)
         last = max(1, len(steps) // 3)
-        state = run_stages(steps[:1], data, FilterState(data, data), with_keep=False)
-        data, state = network.corrections[0](data, state)
-        state = run_stages(steps[1:-last], data, state, with_keep=False)
-        data, state = network.corrections[1](data, state)
-        state = run_stages(steps[-last:], data, state, with_keep)
+        told = network.hint_encoder(hint, self.multiple) if hint else None
+        state = run_stages(steps[:1], data, FilterState(data, data, told), with_keep=False)
+        runs = (steps[1:-last], False), (steps[-last:], with_keep)
+        for correction, (run, keeps) in zip(network.corrections, runs, strict=True):
+            data, state = correction(data, state)
+            if told is not None and state.context is not None:
+                state = state._replace(context=state.context + told)
+            state = run_stages(run, data, state, keeps)
         image = functional.pixel_shuffle(state.image, 2)
         if network.tone is not None and state.context is not None:
             shift = 0.1 * network.tone(functional.avg_pool2d(state.context, 4))
@@ -214,9 +233,10 @@ def _steps(network: UnrolledDMS) -> list[Any]:
     return [(x, network.surroundings[2 * k // count]) for k, x in enumerate(network.stages)]
 
 
+MULTISCALE = MultiscaleFilters()
 ARCHITECTURES: dict[str, UnrolledSLPAM | MappedSLPAM | GatedFilters] = {
     "learned": GatedFilters(),
-    "multiscale": MultiscaleFilters(),
+    "multiscale": MULTISCALE,
     "differences": UnrolledSLPAM(),
     "maps": MappedSLPAM(),
 }

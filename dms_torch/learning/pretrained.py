@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from dms_torch import checks
+from dms_torch.learning.noise_hint import Noise, NoiseHint, as_hint
 from dms_torch.learning.scale import noise_scale
 from dms_torch.learning.unrolled import UnrolledDMS, UnrolledSolution, above_zero, noise_level
 from dms_torch.noise.channels import distinct_channels
@@ -21,17 +22,23 @@ _SHARP = 0.9
 """Pure noise has a scale just below this many σ. More is the picture's own fine detail."""
 
 
-def suits_white_networks(images: Tensor, noise: NoiseModel) -> bool:
-    """Whether they do best on ``noise.stabilise(images)``, or else those for real noise on them.
+def takes_real_networks(
+    images: Tensor, noise: NoiseModel, own: UnrolledDMS | None = None, blurred: bool = False
+) -> bool:
+    """Whether those for real noise run on ``images``, or else the white ones on them stabilised.
 
-    The latter learned mostly from soft pictures, and win on those and at few photons.
+    This is the one place that chooses. A user's ``own`` network settles it, and deblurring weighs
+    the noise itself. The real ones learned mostly from soft pictures, and win on those and at few
+    photons.
     """
-    if noise.is_white or not noise.sigma:
-        return True
-    if noise.correlation or not noise.is_balanced:
+    if own is not None:
+        return own.takes_scale
+    if blurred or noise.is_white or not noise.sigma:
         return False
+    if noise.correlation or not noise.is_balanced:
+        return True
     scale = noise_scale(noise.independent(noise.stabilise(images)) / noise.sigma)
-    return bool(scale.mean() > _SHARP)
+    return bool(scale.mean() <= _SHARP)
 
 
 def is_colour(image: Tensor) -> bool:
@@ -63,18 +70,26 @@ class _GreyAndColour(nn.Module):
         return max(self.grey.reach(with_edges), self.colour.reach(with_edges))
 
     def _run(
-        self, noisy: Tensor, levels: Tensor, networks: list[UnrolledDMS], with_edges: bool
+        self,
+        noisy: Tensor,
+        levels: Tensor,
+        networks: list[UnrolledDMS],
+        hint: NoiseHint | None = None,
+        *,
+        with_edges: bool,
     ) -> list[Tensor]:
         """``levels`` is ``(B, C)``, and each image has its network."""
         network, channels = networks[0], noisy.shape[1]
+
+        def run_part(index: tuple[slice, ...], chosen: list[UnrolledDMS]) -> list[Tensor]:
+            told = hint and hint.map(lambda x: x[index])
+            return self._run(noisy[index], levels[index], chosen, told, with_edges=with_edges)
+
         if any(other is not network for other in networks):
-            each = [
-                self._run(noisy[[k]], levels[[k]], [other], with_edges)
-                for k, other in enumerate(networks)
-            ]
+            each = [run_part((slice(k, k + 1),), [other]) for k, other in enumerate(networks)]
             return [torch.cat(parts) for parts in zip(*each, strict=True)]
         if (network.channels, channels) == (3, 4):
-            image, *maps = self._run(noisy[:, :3], levels[:, :3], networks, with_edges)
+            image, *maps = run_part((slice(None), slice(3)), networks)
             return [torch.cat([image, noisy[:, 3:]], dim=1), *maps]
         if network.channels not in (1, channels):
             raise ValueError(
@@ -83,7 +98,11 @@ class _GreyAndColour(nn.Module):
             )
         planes = noisy.reshape(-1, network.channels, *noisy.shape[2:])
         levels = above_zero(levels.reshape(len(planes), -1).mean(1), planes)
-        image, *maps = network(planes, levels) if with_edges else [network.restore(planes, levels)]
+        hint = hint and hint.map(lambda x: x.reshape(*planes.shape[:2], *x.shape[2:]))
+        if with_edges:
+            image, *maps = network(planes, levels, noise=hint)
+        else:
+            image, maps = network.restore(planes, levels, noise=hint), []
         strongest = (x.unflatten(0, (len(noisy), -1)).amax(1) for x in maps)
         return [image.reshape(noisy.shape), *strongest]
 
@@ -113,9 +132,9 @@ class Pretrained(_GreyAndColour):
 class PretrainedReal(_GreyAndColour):
     """The networks for the noise of microscopes and cameras, in any units and on any offset.
 
-    They need no model of the noise. Their one image-wide number is ``scale``, from
-    ``noise_scale``: ``(B, C)``, or ``(C,)`` for all the images. Measure it once and pass it in,
-    and blocks of a large image agree with the whole.
+    Given the ``noise``, they remove little more than that. Without it they judge for themselves.
+    ``scale`` is from ``noise_scale``: ``(B, C)``, or ``(C,)`` for all the images. Measure it once
+    and pass it in, and blocks of a large image agree with the whole.
 
     >>> PretrainedReal().restore(100 + torch.poisson(torch.full((1, 2, 20, 30), 5.0))).shape
     torch.Size([1, 2, 20, 30])
@@ -132,12 +151,16 @@ class PretrainedReal(_GreyAndColour):
         alike = all(a != b and max(a, b) < _ALIKE * min(a, b) for a, b in combinations(colours, 2))
         return self.colour if len(colours) == 3 and rest in ([], [0]) and alike else self.grey
 
-    def forward(self, noisy: Tensor, scale: Tensor | None = None) -> UnrolledSolution:
-        return UnrolledSolution(*self._run(noisy, *self._choose(noisy, scale), with_edges=True))
+    def forward(
+        self, noisy: Tensor, scale: Tensor | None = None, *, noise: Noise = None
+    ) -> UnrolledSolution:
+        chosen = self._choose(noisy, scale)
+        return UnrolledSolution(*self._run(noisy, *chosen, as_hint(noise, noisy), with_edges=True))
 
-    def restore(self, noisy: Tensor, scale: Tensor | None = None) -> Tensor:
+    def restore(self, noisy: Tensor, scale: Tensor | None = None, *, noise: Noise = None) -> Tensor:
         """The image alone."""
-        return self._run(noisy, *self._choose(noisy, scale), with_edges=False)[0]
+        chosen = self._choose(noisy, scale)
+        return self._run(noisy, *chosen, as_hint(noise, noisy), with_edges=False)[0]
 
     def _choose(self, noisy: Tensor, scale: Tensor | None) -> tuple[Tensor, list[UnrolledDMS]]:
         checks.check_batch(noisy)
@@ -154,11 +177,7 @@ class PretrainedReal(_GreyAndColour):
         return scale.to(noisy.device, checks.work_dtype(noisy)), [*map(self.network_for, scale)]
 
 
-def networks_around(network: UnrolledDMS) -> Pretrained | PretrainedReal:
-    """The module that runs a user's network, whichever noise it was trained for."""
-    return (PretrainedReal if network.takes_scale else Pretrained)(network)
-
-
 def load_networks(weights: str | os.PathLike[str]) -> Pretrained | PretrainedReal:
-    """The same, from a file."""
-    return networks_around(UnrolledDMS.load(weights))
+    """The module that runs a user's weights, whichever noise they were trained for."""
+    network = UnrolledDMS.load(weights)
+    return (PretrainedReal if network.takes_scale else Pretrained)(network)

@@ -11,20 +11,21 @@ from dms_torch.progress import progress_bar
 
 
 def in_tiles(
-    function: Callable[[Tensor], Sequence[Tensor]], images: Tensor, tile: int, margin: int
+    function: Callable[..., Sequence[Tensor]], images: Sequence[Tensor], tile: int, margin: int
 ) -> Sequence[Tensor]:
-    """Equal ``function(images)`` if no output pixel depends on an input over ``margin`` away.
+    """Equal ``function(*images)`` if no output pixel depends on an input over ``margin`` away.
 
     Each output's last two axes must be those of the images.
     """
-    height, width = images.shape[-2:]
+    height, width = images[0].shape[-2:]
     if max(height, width) <= tile + 2 * margin:
-        return function(images)
+        return function(*images)
     outputs: list[Tensor] = []
     corners = list(product(range(0, height, tile), range(0, width, tile)))
     for top, left in progress_bar(corners, desc="Denoising", unit=" tiles"):
         y, x = max(0, top - margin), max(0, left - margin)
-        parts = function(images[..., y : top + tile + margin, x : left + tile + margin])
+        window = ..., slice(y, top + tile + margin), slice(x, left + tile + margin)
+        parts = function(*(image[window] for image in images))
         outputs = outputs or [part.new_empty(*part.shape[:-2], height, width) for part in parts]
         for output, part in zip(outputs, parts, strict=True):
             inner = part[..., top - y : top - y + tile, left - x : left - x + tile]

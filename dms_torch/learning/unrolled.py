@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+from copy import deepcopy
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,12 +12,14 @@ import torch
 from torch import Tensor, nn
 
 from dms_torch import checks
-from dms_torch.learning.architectures import ARCHITECTURES
+from dms_torch.learning.architectures import ARCHITECTURES, MULTISCALE
+from dms_torch.learning.noise_hint import HintEncoder, Noise, NoiseHint, as_hint
 from dms_torch.learning.scale import noise_scale
 from dms_torch.learning.storage import load_tensors, save_tensors
 from dms_torch.learning.tiles import in_tiles
 from dms_torch.model.differences import contours_of
 from dms_torch.noise.sigma import estimate_sigma
+from dms_torch.solver.kernels.loading import runnable_convolutions
 from dms_torch.solver.modules import Numbers
 from dms_torch.solver.results import exportable
 
@@ -81,6 +85,7 @@ class UnrolledDMS(nn.Module):
     guide: nn.Module
     head: nn.Module | None
     tone: nn.Module | None
+    hint_encoder: HintEncoder
 
     def __init__(
         self,
@@ -127,7 +132,14 @@ class UnrolledDMS(nn.Module):
         if exact and (channels, noise) != (1, "white"):
             raise ValueError("The exact network ships only for one channel and white noise.")
         name = _PRETRAINED[channels] + "-real" * (noise == "real") + "-exact" * exact
-        return cls.load(Path(__file__).with_name("weights") / f"{name}.safetensors")
+        return deepcopy(cls._shipped(name, torch.get_default_dtype(), torch.get_default_device()))
+
+    @classmethod
+    @cache
+    def _shipped(cls, name: str, _dtype: torch.dtype, _device: torch.device) -> UnrolledDMS:
+        """Read once in a process, for each of torch's defaults. Callers get copies to change."""
+        with torch.inference_mode(False):
+            return cls.load(Path(__file__).with_name("weights") / f"{name}.safetensors")
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> UnrolledDMS:
@@ -150,15 +162,25 @@ class UnrolledDMS(nn.Module):
         """Write the settings and the weights to one safetensors file."""
         save_tensors(path, self.state_dict(), *_FORMAT, self.settings)
 
-    def forward(self, noisy: Tensor, sigma: Numbers | None = None) -> UnrolledSolution:
-        """Denoise ``(B, C, H, W)``. ``sigma`` is in its units, and estimated if not given."""
-        return UnrolledSolution(*self._run(noisy, sigma, with_edges=True))
+    def forward(
+        self, noisy: Tensor, sigma: Numbers | None = None, *, noise: Noise = None
+    ) -> UnrolledSolution:
+        """Denoise ``(B, C, H, W)``. ``sigma`` is in its units, and estimated if not given.
 
-    def restore(self, noisy: Tensor, sigma: Numbers | None = None) -> Tensor:
+        Only ``"multiscale"`` takes ``noise``, a ``NoiseModel``. It then removes little more than
+        that. Without one it judges the noise by itself, and nothing bounds what it removes.
+        """
+        return UnrolledSolution(*self._run(noisy, sigma, noise, with_edges=True))
+
+    def restore(
+        self, noisy: Tensor, sigma: Numbers | None = None, *, noise: Noise = None
+    ) -> Tensor:
         """``forward(noisy, sigma).image``, without the work for the rest."""
-        return self._run(noisy, sigma, with_edges=False)[0]
+        return self._run(noisy, sigma, noise, with_edges=False)[0]
 
-    def _run(self, noisy: Tensor, sigma: Numbers | None, with_edges: bool) -> list[Tensor]:
+    def _run(
+        self, noisy: Tensor, sigma: Numbers | None, noise: Noise, with_edges: bool
+    ) -> list[Tensor]:
         checks.check_batch(noisy)
         if noisy.shape[1] != self.channels:
             raise ValueError(
@@ -172,15 +194,47 @@ class UnrolledDMS(nn.Module):
             level = above_zero(noise_scale(work).mean(1), work).reshape(-1, 1, 1, 1)
         else:
             level = noise_level(work, sigma)
-        outputs = in_tiles(
-            lambda part: ARCHITECTURES[self.settings["operator"]].run(
-                self, part, level, with_edges
-            ),
-            work,
-            _aligned(self.tile),
-            self.reach(with_edges),
-        )
+        if noise is not None and not self.takes_scale:
+            raise ValueError(
+                "This network is for white noise. Pass its level as sigma, or use "
+                'UnrolledDMS.pretrained(noise="real").'
+            )
+        if (hint := as_hint(noise, work)) is None:
+            architecture = ARCHITECTURES[self.settings["operator"]]
+            images = [work]
+
+            def run(*parts: Tensor) -> list[Tensor]:
+                return architecture.run(self, parts[0], level, with_edges)
+        else:
+            level = above_zero(hint.capped(level).flatten(), work).view_as(level)
+            images, sample = [work, hint.deviation / level], hint.sample / level
+
+            def run(*parts: Tensor) -> list[Tensor]:
+                local = NoiseHint(parts[1], sample)
+                return MULTISCALE.run_with_hint(self, parts[0], level, with_edges, local)
+
+        with runnable_convolutions():
+            outputs = in_tiles(run, images, _aligned(self.tile), self.reach(with_edges))
         return [output.to(noisy.dtype) for output in outputs]
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+        """Weights from before there were hints get an encoder that ignores them."""
+        own = prefix + "hint_encoder."
+        has_corrections = any(name.startswith(prefix + "corrections.") for name in state)
+        if self.takes_scale and has_corrections and not any(x.startswith(own) for x in state):
+            state.update(self._untrained_encoder().state_dict(prefix=own))
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The same for a network that was pickled whole."""
+        super().__setstate__(state)
+        if self.takes_scale and "hint_encoder" not in self._modules:
+            self.hint_encoder = self._untrained_encoder().to(next(self.parameters()))
+
+    def _untrained_encoder(self) -> HintEncoder:
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(0)
+            return HintEncoder(self.channels, self.settings["width"])
 
     def restoring_parameters(self) -> list[nn.Parameter]:
         """The weights that ``restore`` uses: all but the boundary read-out's."""

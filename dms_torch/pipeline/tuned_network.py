@@ -12,11 +12,12 @@ from torch import Tensor
 
 from dms_torch import checks
 from dms_torch.learning import splitting, volumes
+from dms_torch.learning.noise_hint import NoiseHint, channel_levels
 from dms_torch.learning.pretrained import (
     Pretrained,
     PretrainedReal,
     is_colour,
-    suits_white_networks,
+    takes_real_networks,
 )
 from dms_torch.learning.scale import noise_scale
 from dms_torch.learning.splitting import Strength
@@ -49,6 +50,8 @@ class TunedNetwork(Plan):
     sigma: Tensor
     networks: Pretrained | None
     real_networks: PretrainedReal | None
+    deviations: Sequence[Scale] = ()
+    """Each image's ``channel_levels``. A stored plan may have none, and then tells no noise."""
 
     def __init__(
         self,
@@ -58,8 +61,10 @@ class TunedNetwork(Plan):
         scales: Sequence[Scale] = (),
         strengths: Sequence[Strength | None] = (),
         own: UnrolledDMS | None = None,
+        deviations: Sequence[Scale] = (),
     ) -> None:
         super().__init__(noises, options, sigma=sigma)
+        self.deviations = list(deviations)
         self._load_networks(scales, strengths, own)
 
     def _load_networks(
@@ -89,7 +94,7 @@ class TunedNetwork(Plan):
                 f"{options.weights} is for a noise that deblurring changes. With a blur, leave "
                 "weights out, or pass weights that were trained on white noise."
             )
-        levels, scales, strengths = [], [], []
+        levels, scales, deviations, strengths = [], [], [], []
         for (planes, measured, _), noise in zip(samples, noises, strict=True):
             slices = as_slices(planes, None)[0]
             colour = is_colour(planes[0].flatten(1, -2))
@@ -97,14 +102,16 @@ class TunedNetwork(Plan):
             level = noise.sigma * math.sqrt(noise.copies if colour else 1)
             if options.blur is not None and not level:
                 level = 2 * FAINTEST_FOR_DEBLURRING * float(span(planes).max())
-            real = own.takes_scale if own else _is_for_real_networks(slices, noise, options)
+            real = takes_real_networks(slices, noise, own, options.blur is not None)
+            real = real and (options.lattice.ndim == 2 or bool(own or noise.correlation))
             levels.append(level)
             scales.append(
                 noise_scale(normalise(slices, level or 1)).mean(0).tolist() if real else None
             )
+            deviations.append(channel_levels(noise, slices) if real else None)
             strengths.append(_strength(planes, measured, noise, level, colour, options))
         sigma = planes.new_tensor(levels, dtype=checks.sum_dtype(planes))
-        return cls(noises, options, sigma, scales, strengths, own)
+        return cls(noises, options, sigma, scales, strengths, own, deviations)
 
     @property
     def alignment(self) -> int:
@@ -149,17 +156,25 @@ class TunedNetwork(Plan):
 
     def _denoise(self, image: Tensor, index: int) -> UnrolledSolution:
         sigma, noise, scale = float(self.sigma[index]), self.noises[index], self.scales[index]
-        real = scale and partial(self._networks(index), scale=torch.tensor(scale))
+        real = scale is not None
         if real and self.lattice.ndim == 2:
-            return _in_units(real, image, sigma)
+            return self._real(image, index)
         # Within its slices a volume's noise may be correlated. Across them it is nearly white.
         if real:
-            data = normalise(image, sigma)
-            solved = volumes.slice_by_slice(lambda x, _: real(x)[:1], data.float(), 1.0, -3)[0]
-            image = image.lerp(restore_units(image, sigma, data, solved), volumes.TAKEN)
+            solved = volumes.slice_by_slice(lambda x, _: self._real(x, index)[:1], image, 1.0, -3)
+            image = image.lerp(solved[0], volumes.TAKEN)
         white = partial(self._white, across_only=bool(real))
         solution = _in_units(white, noise.stabilise(image), sigma)
         return solution._replace(image=noise.restore(solution.image, image))
+
+    def _real(self, images: Tensor, index: int) -> UnrolledSolution:
+        """Remove the noise itself from ``(B, C, H, W)``."""
+        sigma, hint = float(self.sigma[index]), None
+        if self.deviations:
+            hint = NoiseHint.of(self.noises[index], images, self.deviations[index])
+            hint = hint.map(lambda x: (x / sigma).float())
+        scale = torch.tensor(self.scales[index], device="cpu")
+        return _in_units(partial(self._networks(index), scale=scale, noise=hint), images, sigma)
 
     def _white(self, data: Tensor, across_only: bool = False) -> UnrolledSolution:
         """Remove white noise whose deviation is 1."""
@@ -181,10 +196,11 @@ class TunedNetwork(Plan):
 
     def _fitted(self) -> dict[str, Any]:
         own = {"scales": self.scales, "strengths": self.strengths, "network": self.own_settings}
-        return super()._fitted() | own
+        return super()._fitted() | own | {"deviations": self.deviations}
 
     def _set_fitted(self, fitted: dict[str, Any]) -> None:
         super()._set_fitted(fitted)
+        self.deviations = fitted.get("deviations", [])
         with torch.random.fork_rng(devices=[]):  # the random start is overwritten next
             own = fitted["network"] and UnrolledDMS(**fitted["network"]).eval()
         strengths = [x and Strength(*x) for x in fitted["strengths"]]
@@ -203,15 +219,6 @@ def _in_units(
     data = normalise(image, sigma)
     solution = solve(data.float())
     return solution._replace(image=restore_units(image, sigma, data, solution.image))
-
-
-def _is_for_real_networks(slices: Tensor, noise: NoiseModel, options: Options) -> bool:
-    """Deblurring weighs the noise itself, and a volume gains more from being stabilised."""
-    if options.blur is not None:
-        return False
-    if options.lattice.ndim == 3:
-        return noise.correlation is not None
-    return not suits_white_networks(slices, noise)
 
 
 def _variances(planes: Tensor, noise: NoiseModel) -> Tensor | None:

@@ -7,7 +7,6 @@ from torch.testing import assert_close
 
 import dms_torch as dms
 from dms_torch.cli import main
-from dms_torch.learning.pretrained import PretrainedReal, load_networks
 from dms_torch.learning.training import adaptation, tiling
 from dms_torch.noise.simulation import Microscope, simulate_noise
 from experiments.adapt import NOISES
@@ -27,7 +26,9 @@ def test_it_learns_unfamiliar_noise_from_noisy_files(capsys):
     clean = dms.losange(96).image[None]
     noisy = NOISES["streaks"](clean)
     with torch.no_grad():
-        shipped, adapted = (x.restore(noisy) for x in (PretrainedReal(), load_networks("mine")))
+        shipped, adapted = (
+            dms.denoise(noisy, model="unrolled", weights=x).image for x in (None, "mine")
+        )
     assert psnr(adapted, clean) > psnr(shipped, clean) + 0.5
 
 
@@ -37,7 +38,9 @@ def test_the_shipped_weights_are_kept_if_training_harms(monkeypatch, capsys, cha
     noisy = add_noise(clean) if noise == "white" else simulate_noise(clean, Microscope()).noisy
     dms.write_image("noisy.tif", noisy)
     monkeypatch.setattr(adaptation, "RATE", 3.0)
+    state = torch.get_rng_state()
     assert adapt("noisy.tif", "-o", "mine", "--steps", "2") == 0
+    assert torch.equal(torch.get_rng_state(), state)
     assert "kept" in capsys.readouterr().out
     shipped = dms.UnrolledDMS.pretrained(channels, noise=noise)
     assert_close(dms.UnrolledDMS.load("mine").state_dict(), shipped.state_dict(), atol=0, rtol=0)

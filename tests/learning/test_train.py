@@ -34,7 +34,7 @@ def test_training_helps(options):
 
 
 def test_a_resumed_run_is_the_same_run(monkeypatch):
-    whole, save = trained("whole", "--steps 8"), checkpoint.save
+    whole, save, state = trained("whole", "--steps 8"), checkpoint.save, torch.get_rng_state()
 
     def save_then_stop(*arguments):
         save(*arguments)
@@ -46,6 +46,7 @@ def test_a_resumed_run_is_the_same_run(monkeypatch):
     assert_close(trained("parts", "--steps 8").state_dict(), whole.state_dict(), atol=1e-6, rtol=0)
     with pytest.raises(SystemExit, match="steps=8, not 9"):
         trained("parts", "--steps 9")
+    assert torch.equal(torch.get_rng_state(), state)
 
 
 @pytest.mark.parametrize(

@@ -23,11 +23,11 @@ from torch import Tensor, nn
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
 from dms_torch.learning.losses import SURE_STEP
+from dms_torch.learning.noise_hint import NoiseHint, channel_levels
 from dms_torch.learning.pretrained import (
     Pretrained,
     PretrainedReal,
-    networks_around,
-    suits_white_networks,
+    takes_real_networks,
 )
 from dms_torch.learning.scale import noise_scale
 from dms_torch.learning.training.augment import Crop
@@ -74,11 +74,11 @@ def adapt(
     """
     deadline = time.monotonic() + seconds
     tiles, noise = _prepared(tiles)
-    if suits_white_networks(tiles, noise):
-        tiles = noise.stabilise(tiles)
-        risk = _Risk(tiles, replace(noise, curves=()))
+    if real := takes_real_networks(tiles, noise):
+        risk = _Risk(tiles, noise, real)
     else:
-        risk = _Risk(tiles, noise)
+        tiles = noise.stabilise(tiles)
+        risk = _Risk(tiles, replace(noise, curves=()), real)
     order = torch.randperm(len(tiles))
     held_out = order[: min(MOST_HELD_OUT, max(3, len(tiles) // 4))]
     trained_on = order[len(held_out) :]
@@ -149,18 +149,21 @@ def _without_tone(network: UnrolledDMS) -> UnrolledDMS:
 class _Risk:
     """Stein's estimate for this noise, with the network that ``denoise`` would take for it."""
 
-    def __init__(self, tiles: Tensor, noise: NoiseModel) -> None:
-        self.noise = replace(noise, clipping=(None, None))
-        if noise.is_white:
+    def __init__(self, tiles: Tensor, noise: NoiseModel, real: bool) -> None:
+        self.noise, self.deviations = replace(noise, clipping=(None, None)), None
+        if real:
+            self.level, self.deviations = noise_scale(tiles).mean(0), channel_levels(noise, tiles)
+            self.shipped = PretrainedReal().network_for(self.level)
+        else:
             self.level = tiles.new_tensor([noise.sigma])
             self.shipped = Pretrained().network_for(tiles[0])
-        else:
-            self.level = noise_scale(tiles).mean(0)
-            self.shipped = PretrainedReal().network_for(self.level)
         self.shipped.to(tiles.device)
 
     def restore(self, network: UnrolledDMS, noisy: Tensor) -> Tensor:
-        return networks_around(network).restore(noisy, self.level)
+        if self.deviations is None:
+            return Pretrained(network).restore(noisy, self.level)
+        hint = NoiseHint.of(self.noise, noisy, self.deviations)
+        return PretrainedReal(network).restore(noisy, self.level, noise=hint)
 
     def probes(self, noisy: Tensor) -> Tensor:
         levels = nn.functional.avg_pool2d(noisy, 5, 1, 2, count_include_pad=False)

@@ -56,6 +56,13 @@ class Shrunk(Crop):
         return self.zoomed(image, uniform(0.5, 0.95), self.size)
 
 
+class Reduced(Crop):
+    """Detail down to the last pixel, as in a scan with few voxels or a picture from far away."""
+
+    def cut(self, image: Tensor) -> Tensor:
+        return self.zoomed(image, log_uniform(0.33, 0.7), self.size)
+
+
 class Magnified(Crop):
     """Smooth blobs and fibres, often bright on a dark ground, as under a microscope."""
 

@@ -11,6 +11,7 @@ from torch import distributed, nn
 from tqdm import tqdm
 
 from dms_torch.learning.training import checkpoint, data, objectives
+from dms_torch.learning.training.randomness import seeded
 from dms_torch.learning.training.soap import Soap
 from dms_torch.learning.unrolled import UnrolledDMS
 
@@ -20,7 +21,6 @@ DECAY_SHARE = 0.8
 
 
 def build_network(args: argparse.Namespace) -> UnrolledDMS:
-    torch.manual_seed(args.seed)
     operator = args.operator or ("multiscale" if args.loss == "real" else "learned")
     if not args.init:
         sizes = {"filters": args.filters, "width": args.width}
@@ -71,13 +71,13 @@ def take_step(
 def validate(
     objective: objectives.Objective, images: list[torch.Tensor], device: torch.device
 ) -> float:
-    torch.manual_seed(1)
-    with torch.no_grad():
+    with torch.no_grad(), seeded(1, device):
         return fmean(objective.score(image[None].to(device)) for image in images)
 
 
 def train(args: argparse.Namespace, device: torch.device, rank: int) -> None:
-    objective = build_objective(args).to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+    with seeded(args.seed, device):
+        objective = build_objective(args).to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
     model, weights = objective.model, list(objective.trained())
     splits = objective.load(args.data)
     images, held_aside = ([objective.prepare(image) for image in split] for split in splits)
@@ -105,10 +105,11 @@ def train(args: argparse.Namespace, device: torch.device, rank: int) -> None:
     bar = tqdm(range(done, args.steps), initial=done, total=args.steps, disable=rank > 0 or None)
     for step in bar:
         # A step's randomness depends on nothing before it, so a resumed run is the same run.
-        torch.manual_seed(int(np.random.SeedSequence([args.seed, rank, step]).generate_state(1)[0]))
-        batch = torch.stack([crops[int(i)] for i in torch.randint(len(crops), (args.batch,))])
-        with torch.autocast(device.type, torch.bfloat16, enabled=args.bfloat16):
-            loss = shared(batch.to(device))
+        seed = int(np.random.SeedSequence([args.seed, rank, step]).generate_state(1)[0])
+        with seeded(seed, device):
+            batch = torch.stack([crops[int(i)] for i in torch.randint(len(crops), (args.batch,))])
+            with torch.autocast(device.type, torch.bfloat16, enabled=args.bfloat16):
+                loss = shared(batch.to(device))
         rate = args.lr * min(1, (step + 1) / WARM_UP_STEPS, (1 - step / args.steps) / DECAY_SHARE)
         take_step(loss, weights, optimizers, rate)
         if rank == 0 and ((step + 1) % args.validate_every == 0 or step + 1 == args.steps):

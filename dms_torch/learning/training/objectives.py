@@ -10,13 +10,16 @@ import torch
 from torch import Tensor, nn
 
 from dms_torch.learning.losses import boundary_loss, supervised_loss, sure_loss
+from dms_torch.learning.noise_hint import NoiseHint
 from dms_torch.learning.scale import noise_scale
 from dms_torch.learning.training import data
 from dms_torch.learning.training.augment import Crop, wide_augmentation
+from dms_torch.learning.training.hints import measured_hint, misjudged
 from dms_torch.learning.training.scenes import Recorded
 from dms_torch.learning.unrolled import UnrolledDMS
 from dms_torch.noise.sigma import estimate_sigma
 from dms_torch.noise.simulation import simulate_noise
+from dms_torch.noise.simulation.parts import chance
 
 VALIDATION_SIGMA = 25 / 255
 
@@ -80,6 +83,10 @@ class RealNoise(Objective):
     measure = "gain in dB on simulated noise"
     FLOOR = 0.015
     """Errors below this share of the noise's variance count for less, or flat crops would rule."""
+    UNTOLD = 0.12
+    """The share of batches with no hint, so that the network still works without one."""
+    GRAIN_AS_PICTURE = 0.04
+    """The share of crops whose noise is to be kept, since only a far fainter one is told."""
 
     def load(self, root: Path) -> tuple[list[Tensor], list[Tensor]]:
         images, held_aside = data.load(root, channels=None)
@@ -93,18 +100,31 @@ class RealNoise(Objective):
         return Recorded(size, self.model.channels)
 
     def forward(self, pairs: Tensor) -> Tensor:
+        noisy, truth = pairs.chunk(2, dim=1)
+        if chance(self.UNTOLD):
+            # A term of nothing keeps every weight in the graph, as data parallelism requires.
+            unused = sum(0 * x.sum() for x in self.model.hint_encoder.parameters())
+            return self._log_error(noisy, truth, None, jitter=0.6).mean() + unused
+        draws = torch.rand(2, len(pairs), 1, 1, 1, device=pairs.device)
+        kept = draws[0] < self.GRAIN_AS_PICTURE
+        faint = (0.03 + 0.12 * draws[1]) * (noisy - truth).flip(2, 3)
+        noisy, truth = torch.where(kept, noisy + faint, noisy), torch.where(kept, noisy, truth)
         # A whole image's scale differs from that of any one of its crops.
-        return self._log_error(pairs, jitter=0.4).mean()
+        return self._log_error(noisy, truth, misjudged(measured_hint(noisy, truth)), 0.3).mean()
 
     def score(self, image: Tensor) -> float:
         pairs = torch.stack([self.augmentation(128)(image[0].cpu()) for _ in range(6)])
-        return -10 / math.log(10) * float(self._log_error(pairs.to(image.device), 0).mean())
+        noisy, truth = pairs.to(image.device).chunk(2, dim=1)
+        errors = self._log_error(noisy, truth, measured_hint(noisy, truth), 0)
+        return -10 / math.log(10) * float(errors.mean())
 
-    def _log_error(self, pairs: Tensor, jitter: float) -> Tensor:
-        noisy, truth = pairs.chunk(2, dim=1)
+    def _log_error(
+        self, noisy: Tensor, truth: Tensor, hint: NoiseHint | None, jitter: float
+    ) -> Tensor:
         variance = (noisy - truth).square().mean((1, 2, 3)) + 1e-8
         scale = noise_scale(noisy).mean(1) + 0.02 * variance.sqrt()
-        image = self.model.restore(noisy, scale * (jitter * torch.randn_like(scale)).exp())
+        scale = scale * (jitter * torch.randn_like(scale)).exp()
+        image = self.model.restore(noisy, scale, noise=hint)
         return ((image - truth).square().mean((1, 2, 3)) / variance + self.FLOOR).log()
 
 
@@ -146,7 +166,9 @@ class Boundaries(Objective):
     def forward(self, crops: Tensor, sigma: Tensor | None = None) -> Tensor:
         clean, agreement = crops[:, :-1], crops[:, -1:]
         if self.model.takes_scale:
-            return boundary_loss(self.model(simulate_noise(clean).noisy).boundaries, agreement)
+            noisy, truth = simulate_noise(clean)
+            found = self.model(noisy, noise=measured_hint(noisy, truth))
+            return boundary_loss(found.boundaries, agreement)
         if sigma is None:
             sigma = crops.new_empty(len(crops)).uniform_(5, 50) / 255
         return boundary_loss(self.model(_add_noise(clean, sigma), sigma).boundaries, agreement)

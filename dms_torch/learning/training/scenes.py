@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor, nn
 from torchvision.transforms.v2.functional import rgb_to_grayscale
 
 from dms_torch.learning.training import augment
+from dms_torch.learning.training.grain import Grain
 from dms_torch.noise.simulation import Camera, Microscope, random_instrument
 from dms_torch.noise.simulation.parts import chance, log_uniform, pick
 
 _SLACK = 8
 """Cut away after the simulation, so that JPEG's blocks fall anywhere."""
 
-_FOR_A_CAMERA = {augment.Softened: 72, augment.Printed: 18, augment.Woven: 5, augment.Shrunk: 5}
+_FOR_A_CAMERA = {augment.Softened: 62, augment.Printed: 16, augment.Woven: 7, augment.Shrunk: 15}
 _FOR_A_MICROSCOPE = {
     augment.Fluorescent: 40,
     augment.Softened: 18,
@@ -22,6 +25,16 @@ _FOR_A_MICROSCOPE = {
     augment.Spotted: 16,
     augment.Woven: 2,
 }
+_FOR_GRAIN = {
+    augment.Reduced: 32,
+    augment.Magnified: 22,
+    augment.Printed: 14,
+    augment.Inked: 10,
+    augment.Fluorescent: 10,
+    augment.Woven: 6,
+    augment.Spotted: 6,
+}
+_GRAIN_SHARE = {1: 0.3, 3: 0.08}
 
 
 def _made_faint(scene: Tensor, instrument: Microscope) -> Tensor:
@@ -43,15 +56,21 @@ class Recorded(nn.Module):
         self.size, self.channels = size, channels
 
     def forward(self, image: Tensor) -> Tensor:
-        instrument: Microscope | Camera
+        instrument: Microscope | Camera | Grain
         view: augment.Crop
         if len(image) == 1:
             instrument = Microscope.random()
             view = augment.Fluorescent(self.size + _SLACK)
             scene = torch.cat([view(image) for _ in range(self.channels)])
+        elif chance(_GRAIN_SHARE.get(self.channels, 0)):
+            instrument, view = Grain(), pick(_FOR_GRAIN)(self.size + _SLACK)
+            scene = view(image).clamp_min(0)
+            scene = rgb_to_grayscale(scene) if self.channels == 1 else scene
         else:
             grey_camera = self.channels == 1 and chance(0.08)
             instrument = Camera.random() if grey_camera else random_instrument(self.channels)
+            if isinstance(instrument, Camera) and chance(0.1):  # in good light
+                instrument = replace(instrument, photons=instrument.photons * log_uniform(2, 10))
             kinds = _FOR_A_CAMERA if isinstance(instrument, Camera) else _FOR_A_MICROSCOPE
             view = pick(kinds)(self.size + _SLACK)
             scene = view(image).clamp_min(0)
