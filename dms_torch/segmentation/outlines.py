@@ -1,0 +1,62 @@
+"""Sub-pixel outlines and surfaces of labelled objects, by marching squares and cubes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy import ndimage
+from skimage import measure
+
+from dms_torch.segmentation.tiles import widened
+
+OUTLINE_SMOOTHING, SURFACE_SMOOTHING = 1.5, 1.0
+"""In vertices, and in voxels: enough to take out the grid's steps."""
+
+
+def outlines_of(labels: np.ndarray, coverage: np.ndarray) -> dict[int, list[np.ndarray]]:
+    """Closed polygons in (y, x) for each label. Those of holes run the other way round."""
+    outlines, last = {}, np.array(labels.shape) - 0.5
+    for label, field, corner in _fields(labels, coverage):
+        rings = measure.find_contours(field, 0, positive_orientation="high")
+        rings = [(_smoothed(ring) + corner).clip(-0.5, last) for ring in rings]
+        outlines[label] = sorted(rings, key=signed_area, reverse=True)
+    return outlines
+
+
+def surface_areas(labels: np.ndarray, coverage: np.ndarray, steps: Sequence[float]) -> list[float]:
+    areas = []
+    for _, field, _ in _fields(labels, coverage):
+        field = np.pad(field, 2, constant_values=-0.5)
+        once = ndimage.gaussian_filter(field, SURFACE_SMOOTHING)
+        smooth = 2 * once - ndimage.gaussian_filter(once, SURFACE_SMOOTHING)
+        too_thin = (smooth > 0).sum() < 0.8 * (field > 0).sum()
+        mesh = measure.marching_cubes(field if too_thin else smooth, 0, spacing=tuple(steps))
+        areas.append(float(measure.mesh_surface_area(*mesh[:2])))
+    return areas
+
+
+def signed_area(ring: np.ndarray) -> float:
+    """Positive for an outline, and negative for a hole."""
+    y, x = (ring - ring[0]).T
+    return float((y[:-1] * x[1:] - y[1:] * x[:-1]).sum() / 2)
+
+
+def _fields(
+    labels: np.ndarray, coverage: np.ndarray
+) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """Each label, a field that is positive on it and 0 on its border, and that field's corner."""
+    for label, box in enumerate(ndimage.find_objects(labels), 1):
+        if box is not None:
+            box = widened(box, 1, labels.shape)
+            margin = abs(coverage[box] / np.float32(255) - 0.5)
+            field = np.pad(np.where(labels[box] == label, margin, -margin), 1, constant_values=-0.5)
+            yield label, field, np.array([part.start - 1 for part in box])
+
+
+def _smoothed(ring: np.ndarray) -> np.ndarray:
+    """Smoothing what the first pass removed, and adding it back, keeps the area."""
+    width = min(OUTLINE_SMOOTHING, len(ring) / 16)
+    once = ndimage.gaussian_filter1d(ring[:-1], width, 0, mode="wrap")
+    points = 2 * once - ndimage.gaussian_filter1d(once, width, 0, mode="wrap")
+    return np.concatenate([points, points[:1]])
