@@ -17,8 +17,10 @@ _HOMES = {
     "datasets.phantoms": ("Phantom", "cells", "ellipses", "losange"),
     "io.errors": ("ImageFileError", "ImageFileWarning"),
     "io.files": ("open_image", "read_image", "write_image"),
+    "io.outlines": ("write_outlines",),
     "io.scene": ("Picture", "Scene"),
     "io.streaming": ("write_scenes",),
+    "io.tables": ("write_table",),
     "learning.denoiser": ("Denoiser",),
     "learning.layer": ("DMSLayer",),
     "learning.unrolled": ("UnrolledDMS", "UnrolledSolution"),
@@ -31,6 +33,8 @@ _HOMES = {
     "pipeline.denoising": ("Denoised", "denoise"),
     "pipeline.fitting": ("Plan", "estimate_noise", "fit"),  # with every kind that Plan.load reads
     "pipeline.regions": ("regions",),
+    "pipeline.segmenting": ("segment",),
+    "segmentation.results": ("Segmentation",),
     "solver.modules": ("SLPAM", "DifferentiatedSLPAM"),
     "solver.results": ("DifferentiatedSolution", "Solution"),
     "tuning.grid": ("Grid", "grid_search"),
@@ -52,9 +56,11 @@ if TYPE_CHECKING:
     from dms_torch.io.files import open_image as open_image
     from dms_torch.io.files import read_image as read_image
     from dms_torch.io.files import write_image as write_image
+    from dms_torch.io.outlines import write_outlines as write_outlines
     from dms_torch.io.scene import Picture as Picture
     from dms_torch.io.scene import Scene as Scene
     from dms_torch.io.streaming import write_scenes as write_scenes
+    from dms_torch.io.tables import write_table as write_table
     from dms_torch.learning.denoiser import Denoiser as Denoiser
     from dms_torch.learning.layer import DMSLayer as DMSLayer
     from dms_torch.learning.unrolled import UnrolledDMS as UnrolledDMS
@@ -75,6 +81,8 @@ if TYPE_CHECKING:
     from dms_torch.pipeline.fitting import fit as fit
     from dms_torch.pipeline.plan import Plan as Plan
     from dms_torch.pipeline.regions import regions as regions
+    from dms_torch.pipeline.segmenting import segment as segment
+    from dms_torch.segmentation.results import Segmentation as Segmentation
     from dms_torch.solver.modules import SLPAM as SLPAM
     from dms_torch.solver.modules import DifferentiatedSLPAM as DifferentiatedSLPAM
     from dms_torch.solver.results import DifferentiatedSolution as DifferentiatedSolution

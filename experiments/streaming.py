@@ -29,14 +29,14 @@ from experiments.tables import Row, show
 
 TILE = 32, 128, 128
 """The phantom that a large volume repeats, mirrored, under fresh noise."""
-WAYS = {"slices": [], "volume": ["--spacing", "1,1,1"]}
+WAYS = {"slices": [], "volume": ["--spacing", "1,1,1"], "movie": ["--movie"]}
 
 _MEASURED_RUN = """
 import json, math, re, sys, time
 import dask.array
-from dms_torch.cli import denoise, main
+from dms_torch.cli import inputs, main
 if sys.argv[1] != "by itself":
-    denoise.LARGE_FILE = denoise.LARGE_FRAME = 0 if sys.argv[1] == "streamed" else math.inf
+    inputs.LARGE_FILE = inputs.LARGE_FRAME = 0 if sys.argv[1] == "streamed" else math.inf
 wall, cpu = time.perf_counter(), time.process_time()
 assert main(sys.argv[2:]) == 0
 peak = 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
@@ -129,8 +129,8 @@ def speed(args: argparse.Namespace) -> Iterator[Row]:
             source, plan = Path(folder) / f"noisy.{suffix}", Path(folder) / "plan.safetensors"
             voxels = write_volume(source, args.gigabytes / 20, args.dtype)
             corner = open_image(source, volume=True)[0].pixels[0, 0, :32, :128, :128]
-            sample, spacing = (corner[0], None) if way == "slices" else (corner, (1, 1, 1))
-            dms.fit(sample, spacing=spacing).save(plan)
+            axes = {"slices": "BYX", "volume": "ZYX", "movie": "TYX"}[way]
+            dms.fit(corner, axes=axes).save(plan)
             whole, streamed = (
                 run_command(route, source, "--plan", str(plan)) for route in ("whole", "streamed")
             )

@@ -12,7 +12,9 @@ from typing import Any, NoReturn
 from dms_torch import __version__
 from dms_torch.cli import training_arguments
 from dms_torch.cli.messages import complain
+from dms_torch.segmentation.hints import KINDS
 
+_MODELS = {"denoise": "dms", "segment": "unrolled"}
 _IN_A_PLAN = "model", "weights", "noise", "sigma", "blur", "preset", "spacing", "save_plan"
 
 
@@ -31,7 +33,7 @@ def _positive(text: str) -> float:
     raise argparse.ArgumentTypeError(f"{text!r} is not a positive, finite number")
 
 
-def _seed(text: str) -> int:
+def _whole(text: str) -> int:
     if not text.isdecimal():
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 0 up")
     return int(text)
@@ -65,12 +67,14 @@ def build_parser() -> argparse.ArgumentParser:
         return commands.add_parser(name, help=about, description=about, allow_abbrev=False)
 
     # fmt: off
-    add = command("demo", "Denoise three pictures blind, and save the results.").add_argument
+    add = command("demo", "Denoise three pictures blind, and outline objects.").add_argument
     add("-o", "--output", type=Path, default=Path("dms-torch-demo"), metavar="FOLDER",
         help="where to write demo.png (default: %(default)s)")
 
     _add_denoise(command("denoise", "Denoise images, stacks and volumes of any size: PNG, JPEG, "
-                         "TIFF, Zarr, NIfTI, MRC, CZI, ND2, LIF, NPY and more."))
+                         "TIFF, Zarr, NIfTI, DICOM, HDF5, FITS, MRC, CZI, ND2, LIF and more."))
+
+    _add_segment(command("segment", "Find, outline and measure the objects of noisy images."))
 
     noise = command("noise", "Say what noise each file has.")
     _add_inputs(noise)
@@ -100,14 +104,37 @@ def _add_inputs(parser: argparse.ArgumentParser) -> Any:
     return add
 
 
-def _add_denoise(parser: argparse.ArgumentParser) -> None:
+def _add_files(parser: argparse.ArgumentParser) -> Any:
     add = _add_inputs(parser)
     add("--max-pixels", type=_positive, metavar="N",
         help="take no more into memory; stream or refuse a larger file (default: 500 million)")
-
     add = parser.add_argument_group("what to write").add_argument
     add("-o", "--output", required=True,
         help="a file for one input file; else a folder, in which each keeps its name")
+    add("--json", action="store_true", help="print one JSON record for each frame")
+    return add
+
+
+def _add_segment(parser: argparse.ArgumentParser) -> None:
+    add = _add_files(parser)
+    add("--table", type=Path, metavar="FILE", help="a CSV with the measures of every object")
+    add("--outlines", type=Path, metavar="FILE", help="a .zip for ImageJ, or .geojson for QuPath")
+    add("--overlay", action="store_true", help="also write <stem>.overlay.png: outlines in red")
+
+    add = parser.add_argument_group("what to find").add_argument
+    add("--kind", choices=KINDS,
+        help="things on a background, cells within walls, or grains (default: what it sees)")
+    add("--diameter", type=_positive, metavar="D",
+        help="a usual object's width in pixels (default: what it sees)")
+    add("--channel", type=_whole, metavar="C",
+        help="find them in this channel alone, counted from 0; they are measured in all")
+    _add_how(parser, "a trained network (default), or plain D-MS tuned to each image")
+    parser.set_defaults(fill=True, skip_existing=False, scheduler=None, boundaries=False,
+                        tune_once=False, save_plan=None)
+
+
+def _add_denoise(parser: argparse.ArgumentParser) -> None:
+    add = _add_files(parser)
     add("--contours", action="store_true", help="also write <stem>.contours.png")
     add("--overlay", action="store_true", help="also write <stem>.overlay.png: contours in red")
     add("--labels", action="store_true",
@@ -120,11 +147,17 @@ def _add_denoise(parser: argparse.ArgumentParser) -> None:
         help="of the result (default: the input's, or float32 where that would lose light)")
     add("--fill", action="store_true", help="fill no-data pixels and NaN from their neighbours")
     add("--skip-existing", action="store_true", help="skip inputs whose outputs all exist")
-    add("--json", action="store_true", help="print one JSON record for each frame")
 
+    add = _add_how(parser, "plain D-MS tuned to each image (default), or a cleaner network")
+    add("--tune-once", action="store_true",
+        help="tune on the first frame, and use that for the whole stack or folder")
+    add("--save-plan", type=Path, metavar="FILE", help="tune once, and save what was found")
+    add("--scheduler", metavar="ADDRESS", help="send the blocks to this dask cluster")
+
+
+def _add_how(parser: argparse.ArgumentParser, models: str) -> Any:
     add = parser.add_argument_group("how to denoise").add_argument
-    add("--model", choices=["dms", "unrolled"],
-        help="plain D-MS tuned to each image (default), or a trained network, which is cleaner")
+    add("--model", choices=["dms", "unrolled"], help=models)
     add("--weights", type=Path, metavar="FILE", help="for the network, from adapt or train")
     add("--noise", choices=["auto", "white"], help="find its kind (default), or take it as white")
     add("--sigma", type=_positive, metavar="S",
@@ -132,15 +165,10 @@ def _add_denoise(parser: argparse.ArgumentParser) -> None:
     add("--blur", type=_blur, metavar="PSF_FILE|SIGMA",
         help="undo a blur: an image of a bead, or a Gaussian's sigma in pixels, as 1.5 or 2.5,1,1")
     add("--preset", choices=["default", "paper"], help="the noise estimate and the search to use")
-    add("--seed", type=_seed, default=0, help="of the tuning's random probes (default: 0)")
-    add("--tune-once", action="store_true",
-        help="tune on the first frame, and use that for the whole stack or folder")
-    add("--save-plan", type=Path, metavar="FILE", help="tune once, and save what was found")
+    add("--seed", type=_whole, default=0, help="of the tuning's random probes (default: 0)")
     add("--plan", type=Path, metavar="FILE", help="use a saved plan, and tune nothing")
-
-    add = parser.add_argument_group("where to work").add_argument
     add("--device", metavar="D", help="cpu, cuda, cuda:1, ... (default: a GPU if there is one)")
-    add("--scheduler", metavar="ADDRESS", help="send the blocks to this dask cluster")
+    return add
 # fmt: on
 
 
@@ -163,13 +191,13 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     args = parser.parse_args(argv)
     if hasattr(args, "axes"):
         _settle_axes(args, parser)
-    if args.command != "denoise":
+    if args.command not in _MODELS:
         return args
     if args.plan and (given := next((x for x in _IN_A_PLAN if getattr(args, x)), None)):
         parser.error(f"--{given.replace('_', '-')} is for fitting a plan, but --plan gives one")
+    args.model, args.noise = args.model or _MODELS[args.command], args.noise or "auto"
     for name in ("boundaries", "weights"):
         if getattr(args, name) and args.model != "unrolled" and not args.plan:
             parser.error(f"--{name} needs --model unrolled")
-    args.model, args.noise = args.model or "dms", args.noise or "auto"
     args.preset, args.tune_once = args.preset or "default", args.tune_once or bool(args.save_plan)
     return args

@@ -7,19 +7,21 @@ import time
 
 import numpy as np
 import pywt.data
+import skimage.data
 import torch
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
 from dms_torch.cli.messages import say
-from dms_torch.datasets.phantoms import cells, ellipses
+from dms_torch.datasets.phantoms import ellipses
 from dms_torch.io.files import write_image
-from dms_torch.io.overlay import RED, to_bytes
+from dms_torch.io.overlay import RED, rims, to_bytes
 from dms_torch.noise.simulation import Microscope, simulate_noise
-from dms_torch.pipeline.denoising import denoise
+from dms_torch.pipeline.denoising import Denoised, denoise
+from dms_torch.pipeline.segmenting import segment
 
 SIGMA = 0.05
-MICROSCOPE = Microscope(photons=20, read_sigma=0.02, correlation="optics", outliers=5e-4)
+SENSOR = Microscope(photons=40, read_sigma=0.02, outliers=5e-4)
 PANEL, GAP, CAPTION = 224, 6, 22
 MODELS = {"dms": "D-MS", "unrolled": "network"}
 
@@ -33,29 +35,31 @@ def run(args: argparse.Namespace) -> int:
     def white(clean: Tensor) -> tuple[Tensor, Tensor]:
         return clean, clean + SIGMA * torch.randn(clean.shape, generator=generator)
 
-    photograph = torch.from_numpy(pywt.data.camera() / 255).float()[None]
-    noisy, truth = simulate_noise(cells((PANEL, PANEL), 20).image[None], MICROSCOPE, seed=0)
-    scenes = [
-        ("phantom", *white(ellipses(PANEL).image), 0, 0),
-        ("photograph", *white(photograph), 70, 130),
-        ("microscope", truth[0], noisy[0], 0, 0),
-    ]
-    say(
-        f"Two pictures get white noise of σ = {SIGMA}, and one a microscope's. Each is found blind."
+    coins, photograph = (
+        torch.from_numpy(x / 255).float()[None] for x in (skimage.data.coins(), pywt.data.camera())
     )
+    noisy, truth = simulate_noise(coins[None], SENSOR, seed=0)
+    scenes = [
+        ("coins", truth[0], noisy[0], 20, 10),
+        ("photograph", *white(photograph), 70, 130),
+        ("phantom", *white(ellipses(PANEL).image), 0, 0),
+    ]
+    say(f"The coins get a sensor's noise, and the rest white noise of σ = {SIGMA}. All is blind.")
     say(f"{'':20}{'σ':>8}{'β':>8}{'λ':>9}{'PSNR, dB':>17}{'time':>9}")
-    rows = []
-    for name, clean, noisy, top, left in scenes:
-        panels, noise = _compare(name, clean, noisy)
-        rows.append([(text, x[:, top : top + PANEL, left : left + PANEL]) for text, x in panels])
-    say(f"The microscope's noise, as found: {noise}")
+    compared = [_compare(*scene[:3]) for scene in scenes]
+    first_row, out = compared[0]
+    first_row[-1] = _outlined(out)
+    rows = [
+        [(text, x[:, top : top + PANEL, left : left + PANEL]) for text, x in panels]
+        for (panels, _), (*_, top, left) in zip(compared, scenes, strict=True)
+    ]
     path = args.output / "demo.png"
     write_image(path, _sheet(rows))
     say(f"Wrote {path}")
     return 0
 
 
-def _compare(name: str, clean: Tensor, noisy: Tensor) -> tuple[list[Panel], str]:
+def _compare(name: str, clean: Tensor, noisy: Tensor) -> tuple[list[Panel], Denoised]:
     def psnr(image: Tensor) -> str:
         return f"{-10 * (image - clean).square().mean().log10():.1f}"
 
@@ -70,7 +74,16 @@ def _compare(name: str, clean: Tensor, noisy: Tensor) -> tuple[list[Panel], str]
         shown = to_bytes(out.image.numpy())
         panels.append((f"{label}, {psnr(out.image)} dB", shown))
         panels.append((f"{label} contours", np.where(out.contours.numpy(), RED, shown)))
-    return panels, str(out.noise)
+    return panels, out
+
+
+def _outlined(out: Denoised) -> Panel:
+    found = segment(out)
+    area = np.median(found.table()["area"])
+    say(f"The sensor's noise, as found: {out.noise}")
+    say(f"segment finds {found.count} coins, with a median area of {area:.0f} pixels.")
+    marks = rims(found.labels.numpy())
+    return "objects, outlined", np.where(marks, RED, to_bytes(out.image.numpy()))
 
 
 def _sheet(rows: list[list[Panel]]) -> np.ndarray:

@@ -4,16 +4,11 @@ from __future__ import annotations
 
 import argparse
 import json
-import math
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import replace
 from functools import partial
-from importlib.util import find_spec
 from typing import Any
-
-import numpy as np
 
 from dms_torch import __version__
 from dms_torch.cli.inputs import Reader
@@ -22,18 +17,15 @@ from dms_torch.cli.messages import complain, note
 from dms_torch.cli.plans import Planner, stale_plans
 from dms_torch.cli.processes import choose_device, cluster, own_share
 from dms_torch.cli.records import Record, Records, line_of
-from dms_torch.cli.runs import check_other_files, given_files, run_each
-from dms_torch.io.files import check_writable
+from dms_torch.cli.runs import check_other_files, given_files, map_destination, run_each
 from dms_torch.io.scene import Scene
-from dms_torch.io.streaming import Destination, seekable, write_outputs
+from dms_torch.io.streaming import Destination, write_outputs
 from dms_torch.pipeline.file_outputs import MAPS, file_outputs, scene_results
 from dms_torch.pipeline.plan import Plan
 from dms_torch.pipeline.runner import Job
 from dms_torch.pipeline.scenes import declares_holes, file_order
 from dms_torch.progress import announcing
 
-LARGE_FILE, LARGE_FRAME = 1 << 27, 1 << 24
-"""With more values than these, working in memory would take well over a gigabyte."""
 _NOT_OF_THE_RESULT = "inputs", "output", "recursive", "skip_existing", "json", "device", "scheduler"
 
 
@@ -56,14 +48,7 @@ def run(args: argparse.Namespace) -> int:
 def _process(planner: Planner, file: FileJob) -> list[str]:
     args, reader, start = planner.args, planner.reader, time.perf_counter()
     with ExitStack() as stack:
-        with announcing(f"Reading {file.source.name!a}"):
-            scenes = reader.open(file.source)
-            check_writable(file.target, scenes, args.dtype)
-            if streamed := _is_streamed(scenes, args, reader.limit):
-                file.target.parent.mkdir(parents=True, exist_ok=True)
-                scenes = [stack.enter_context(seekable(scene, file.target)) for scene in scenes]
-            else:
-                scenes = [scene.in_memory() for scene in scenes]
+        scenes, streamed = reader.load(file, stack, whole_frames="--labels" * args.labels)
         with announcing("Finding the noise, tuning and denoising"):
             jobs = [_jobs(scene, file, planner) for scene in scenes]
             results = [
@@ -95,30 +80,6 @@ def _jobs(scene: Scene, file: FileJob, planner: Planner) -> list[Job]:
     return jobs
 
 
-def _is_streamed(scenes: Sequence[Scene], args: argparse.Namespace, limit: int) -> bool:
-    pixels = _pixels(scenes)
-    frame = max(math.prod(x.pixels.shape[2 if args.volume else 3 :]) for x in scenes)
-    if args.labels and frame > limit:
-        raise ValueError(
-            f"--labels needs a whole frame in memory, and one has {frame:,} pixels. "
-            "Leave it out, or raise --max-pixels."
-        )
-    if pixels > limit and not find_spec("dask"):
-        raise ValueError(
-            f"It has {pixels:,} pixels, over the limit of {limit:,} for memory. To stream "
-            'it, run pip install "dms-torch[large]"; or raise --max-pixels.'
-        )
-    large = frame * max(scene.samples for scene in scenes) > LARGE_FRAME
-    large |= sum(scene.pixels.size for scene in scenes) > LARGE_FILE
-    # The paper's search and stopping rule see every pixel at once.
-    wanted = large and args.preset != "paper" and find_spec("dask") is not None
-    return bool(wanted or pixels > limit or args.scheduler)
-
-
-def _pixels(scenes: Sequence[Scene]) -> int:
-    return sum(scene.pixels.size // min(scene.samples, 4) for scene in scenes)
-
-
 def _settings(args: argparse.Namespace, jobs: Sequence[Sequence[Job]]) -> str:
     """All that the result depends on beside the input. A run continues one that had the same."""
     flags = {name: x for name, x in vars(args).items() if name not in _NOT_OF_THE_RESULT}
@@ -138,22 +99,8 @@ def _destinations(
     for name in file.extras:
         path = partial(file.extra_path, name)
         maps = [result[name] for result in results]
-        destinations.append(map_destination(path, scenes, maps, _pixels(scenes) > reader.limit))
+        destinations.append(map_destination(path, scenes, maps, reader.is_over_limit(scenes)))
     return destinations
-
-
-def map_destination(
-    path: Any, scenes: Sequence[Scene], maps: Sequence[Any], large: bool = False
-) -> Destination:
-    """Maps go to a PNG if that holds them and their place. ``path`` is told if it does not."""
-    if all(isinstance(x, np.ndarray) and x.dtype == "u4" and x.max() < 2**16 for x in maps):
-        maps = [x.astype("u2") for x in maps]
-    drawings = [scene.drawing(x) for scene, x in zip(scenes, maps, strict=True)]
-    stack = large or len(scenes) > 1 or bool(scenes[0].axes) or maps[0].dtype.itemsize > 2
-    if not (stack := stack or scenes[0].has_place):
-        # No use warning of what a PNG lacks, and the image beside it has.
-        drawings = [replace(drawings[0], spacing=None, interval=None, channel_names=())]
-    return Destination(path(stack), drawings)
 
 
 def _lines(

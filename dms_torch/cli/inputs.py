@@ -3,26 +3,32 @@
 from __future__ import annotations
 
 import argparse
+import math
+from contextlib import ExitStack
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from dms_torch.cli.jobs import FileJob
 from dms_torch.cli.messages import hint, note, warn
 from dms_torch.io.axes import arrange
-from dms_torch.io.files import MAX_PIXELS, open_image
+from dms_torch.io.files import MAX_PIXELS, check_writable, open_image
 from dms_torch.io.masks import align_mask, open_mask
 from dms_torch.io.scene import Scene
+from dms_torch.io.streaming import seekable
 from dms_torch.pipeline.scenes import series_of
 from dms_torch.pipeline.series import Series
+from dms_torch.progress import announcing
 
+LARGE_FILE, LARGE_FRAME = 1 << 27, 1 << 24
+"""With more values than these, working in memory would take well over a gigabyte."""
 _FEWEST_FRAMES_FOR_A_HINT = 5
 
 
 class Reader:
-    """Attributes:
-    masks: the scenes of ``--mask`` and ``--within``, of those that were given.
-    """
+    """Opens each input. Its ``masks`` are the scenes of any ``--mask`` and ``--within``."""
 
     def __init__(self, args: argparse.Namespace, device: Any = None) -> None:
         self.args, self.device = args, device
@@ -42,14 +48,52 @@ class Reader:
             scenes.append(scene)
         return scenes
 
-    def series(self, scene: Scene) -> list[Series]:
+    def load(self, file: FileJob, stack: ExitStack, whole_frames: str) -> tuple[list[Scene], bool]:
+        """The scenes, in memory unless they are to be streamed, and whether they are.
+
+        ``whole_frames`` names whatever needs a whole frame in memory, if anything does.
+        """
+        with announcing(f"Reading {file.source.name!a}"):
+            scenes = self.open(file.source)
+            if self.args.command == "denoise":
+                check_writable(file.target, scenes, self.args.dtype)
+            if not self._is_streamed(scenes, whole_frames):
+                return [scene.in_memory() for scene in scenes], False
+            file.target.parent.mkdir(parents=True, exist_ok=True)
+            return [stack.enter_context(seekable(scene, file.target)) for scene in scenes], True
+
+    def is_over_limit(self, scenes: list[Scene]) -> bool:
+        return _pixels(scenes) > self.limit
+
+    def _is_streamed(self, scenes: list[Scene], whole_frames: str) -> bool:
+        args = self.args
+        frame = max(math.prod(x.pixels.shape[2 if args.volume else 3 :]) for x in scenes)
+        if whole_frames and frame > self.limit:
+            raise ValueError(
+                f"{whole_frames} needs a whole frame in memory, and one has {frame:,} pixels. "
+                "If they fit, raise --max-pixels."
+            )
+        if self.is_over_limit(scenes) and not find_spec("dask"):
+            raise ValueError(
+                f"It has {_pixels(scenes):,} pixels, over the limit of {self.limit:,} for memory. "
+                'To stream it, run pip install "dms-torch[large]"; or raise --max-pixels.'
+            )
+        large = frame * max(scene.samples for scene in scenes) > LARGE_FRAME
+        large |= sum(scene.pixels.size for scene in scenes) > LARGE_FILE
+        # The paper's search and stopping rule see every pixel at once.
+        wanted = large and args.preset != "paper" and find_spec("dask") is not None
+        return bool(wanted or self.is_over_limit(scenes) or args.scheduler)
+
+    def series(self, scene: Scene, channels: int | None = None) -> list[Series]:
         args, masks = self.args, {}
         for name, mask in self.masks.items():
             masks[name], notes = align_mask(mask, scene)
             for text in notes:
                 note(text)
         spacing, fill = self.spacing(scene), getattr(args, "fill", True)
-        found = series_of(scene, spacing, args.movie, fill=fill, device=self.device, **masks)
+        found = series_of(
+            scene, spacing, args.movie, fill=fill, device=self.device, channels=channels, **masks
+        )
         if args.movie and found[0].clip_length == 1:
             warn("It has one time point, so it is no movie. If it has more, pass --axes.")
         return found
@@ -72,6 +116,15 @@ class Reader:
         )
         return 1.0, 1.0, 1.0
 
+    def pixel_size(self, scene: Scene, series: Series) -> tuple[tuple[float, ...], str]:
+        """Along each axis of a frame, and its unit. ``--spacing`` gives a volume's proportions."""
+        steps, given = series.spacing or (1.0, 1.0), series.spacing and self.args.spacing
+        if not (scene.spacing and scene.unit):
+            return (given, "") if given else (steps, "pixel")
+        _, down, across = scene.spacing
+        sizes = tuple(across * x / steps[-1] for x in steps) if series.spacing else (down, across)
+        return sizes, scene.unit
+
     def warn_if_mostly_made_up(self) -> None:
         """Other programs' masks say where to work."""
         if (mask := self.masks.get("mask")) is not None and "within" not in self.masks:
@@ -93,3 +146,7 @@ class Reader:
             hint("It is a z-stack. With --volume it would come out cleaner.")
         elif max(max(x.pixels.shape[0:3:2]) for x in scenes) >= _FEWEST_FRAMES_FOR_A_HINT:
             hint("If its frames are slices, --volume is cleaner; if they are times, --movie.")
+
+
+def _pixels(scenes: list[Scene]) -> int:
+    return sum(scene.pixels.size // min(scene.samples, 4) for scene in scenes)

@@ -22,12 +22,15 @@ class FileJob(NamedTuple):
     target: Path
     extras: tuple[str, ...]
 
+    @property
+    def stem(self) -> str:
+        return _stem(self.target)
+
     def extra_path(self, name: str, stack: bool) -> Path:
         """A PNG holds one frame, so a stack's extras are TIFFs, if not of its own format."""
-        own = suffix_of(self.target)
+        own, stack = suffix_of(self.target), stack or name == "removed"  # it is signed
         suffix = ".png" if not stack else own if own in _VOLUME_SUFFIXES else ".tif"
-        stem = self.target.name[: len(self.target.name) - len(own)]
-        return self.target.with_name(f"{stem}.{name}{suffix}")
+        return self.target.with_name(f"{self.stem}.{name}{suffix}")
 
     def outputs(self, stack: bool) -> list[Path]:
         return [self.target, *(self.extra_path(name, stack) for name in self.extras)]
@@ -48,11 +51,12 @@ def plan(
     extras: tuple[str, ...],
     recursive: bool = False,
     stacked: bool = False,
+    maps: bool = False,
 ) -> list[FileJob]:
     """One job for each input file, and for each image inside an input folder.
 
     A Zarr counts as a file, and so does a folder that is ``stacked`` into one output file.
-    If ``recursive``, subfolders are read too, and mirrored in the output.
+    If ``recursive``, subfolders are read too, and mirrored in the output. ``maps`` go to TIFFs.
     """
     target = Path(output)
     one_file = len(inputs) == 1 and not _is_folder(inputs[0])
@@ -76,7 +80,7 @@ def plan(
         found = (pair for path in inputs for pair in _images_of(path, recursive, target))
         unique = {source.absolute(): (source, name) for source, name in found}
         jobs = [
-            FileJob(source, target / _output_name(source, name), extras)
+            FileJob(source, target / _output_name(source, name, maps), extras)
             for source, name in unique.values()
         ]
     _check_clashes(jobs)
@@ -137,7 +141,13 @@ def _images_of(path: Path, recursive: bool, target: Path) -> list[tuple[Path, Pa
     return [(file, file.relative_to(path)) for file in files]
 
 
-def _output_name(source: Path, name: Path) -> Path:
+def _stem(path: Path) -> str:
+    return path.name[: len(path.name) - len(suffix_of(path))]
+
+
+def _output_name(source: Path, name: Path, maps: bool) -> Path:
+    if maps and suffix_of(name) not in _VOLUME_SUFFIXES and not source.is_dir():
+        return name.with_name(f"{_stem(name)}.tif")
     if suffix_of(name) in READ_ONLY_SUFFIXES:
         return name.with_suffix(".ome.tif")
     unmarked = source.is_dir() and suffix_of(name) != ".zarr"

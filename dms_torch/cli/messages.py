@@ -27,7 +27,10 @@ _FLAGS = {
     r"\b(sigma|mask|within|blur|diameter|weights)=(?=\W)": r"--\1",
     r"\b(sigma|diameter)=(?=\w)": r"--\1 ",
     r"\b([Pp]ass|[Ll]eave|[Cc]heck|^) ?(sigma|weights|preset|blur|within)\b": r"\1 --\2",
+    r"(?<!-)\b(sigma|diameter) is\b": r"--\1 is",
     r"^ ": "",
+    r"^noisy\b": "The image",
+    r"\b(but|of|Scale) noisy\b": r"\1 the image",
 }
 
 

@@ -74,3 +74,11 @@ def overlay_of(scene: Scene, image: Any, marks: Any, sample: np.ndarray | None =
         else:
             parts.append(draw(*arrays))
     return np.concatenate(parts, axis=1)
+
+
+def rims(labels: np.ndarray) -> np.ndarray:
+    """Where the next pixel down or across has another label, in each plane."""
+    marks = np.zeros(labels.shape, bool)
+    marks[..., :-1, :] = labels[..., :-1, :] != labels[..., 1:, :]
+    marks[..., :-1] |= labels[..., :-1] != labels[..., 1:]
+    return marks

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,10 +12,18 @@ import torch
 from torch import Tensor
 
 from dms_torch import checks
-from dms_torch.io.overlay import overlay_of
+from dms_torch.io.overlay import overlay_of, rims
 from dms_torch.io.scene import Scene
 from dms_torch.pipeline.blocks import in_blocks
-from dms_torch.pipeline.outputs import BOUNDARIES, CONTOURS, REMOVED, Output, Solved, in_bytes
+from dms_torch.pipeline.outputs import (
+    BOUNDARIES,
+    CONTOURS,
+    IMAGE,
+    REMOVED,
+    Output,
+    Solved,
+    in_bytes,
+)
 from dms_torch.pipeline.runner import Job
 from dms_torch.pipeline.sampling import sample_of
 from dms_torch.pipeline.scenes import as_scene_array
@@ -48,6 +57,18 @@ def scene_results(
         results["image"], scene.pixels.astype(results["image"].dtype)
     ):
         results["image"] = scene.pixels  # no float holds every 64-bit integer
+    return results
+
+
+def scene_objects(scene: Scene, job: Job, streamed: bool) -> dict[str, Any]:
+    """The labels as ``(T, 1, Z, Y, X)``, and their overlay if the job gives an image too."""
+    parts = in_blocks(job) if streamed else job.in_memory()
+    results = {name: as_scene_array([job.series], [x]) for name, x in parts.items()}
+    if (image := results.pop("image", None)) is not None:
+        labels = results["objects"]
+        marks = labels.map_blocks(rims, dtype=bool) if streamed else rims(labels)
+        sample = _glance(replace(job, outputs=[IMAGE])) if streamed else None
+        results["overlay"] = overlay_of(scene, image, marks, sample)
     return results
 
 

@@ -66,6 +66,14 @@ def file_order(scene: Scene, all_series: Sequence[Series]) -> list[tuple[int, in
     return list(zip(numbers.ravel().tolist(), frames.ravel().tolist(), strict=True))
 
 
+def frame_places(series: Series) -> list[tuple[int, int]]:
+    """The time and the slice of each frame of a scene's series."""
+    count, _, *size = series.shape
+    frames = np.arange(count).reshape(count, 1, *[1] * len(size))
+    numbers = as_scene_array([series], [frames])[:, 0, :, 0, 0]
+    return sorted(np.ndindex(*numbers.shape), key=numbers.__getitem__)  # type: ignore[arg-type]
+
+
 def declares_holes(scene: Scene) -> bool:
     return scene.nodata is not None or scene.mask is not None
 

@@ -137,7 +137,7 @@ def test_a_folder_run_carries_on_lists_failures_and_resumes(run):
         ("a.tif -o b.png", "one frame"),
         ("missing.png -o b.png", "missing.png: No such file"),
         ("empty -o out", "holds no file"),
-        ("nan.npy -o b.npy", "nan.npy: noisy is not finite"),
+        ("nan.npy -o b.npy", "nan.npy: The image is not finite"),
         ("a.png -o b.png --sigma -1", "positive"),
         ("a.png -o b.png --sigma nan", "positive"),
         ("a.png -o b.png --device cuda:99", "cannot be used"),
@@ -232,8 +232,9 @@ assert not {"torch._dynamo", "torchvision", "triton"} & set(sys.modules)
 
 def test_the_demo(capsys):
     assert main(["demo", "-o", "shown"]) == 0
-    rows = [line.split() for line in capsys.readouterr().out.splitlines() if "->" in line]
-    assert len(rows) == 6
+    printed = capsys.readouterr().out
+    rows = [line.split() for line in printed.splitlines() if "->" in line]
+    assert (len(rows), "finds 24 coins" in printed) == (6, True)
     assert all(float(row[-3]) > float(row[-5]) + 4 for row in rows)
     sheet = dms.read_image("shown/demo.png").interleaved()
     assert (sheet == (255, 0, 0)).all(-1).sum() > 1000

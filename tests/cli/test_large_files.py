@@ -4,7 +4,7 @@ import tifffile
 from numpy.testing import assert_array_equal
 
 import dms_torch as dms
-from dms_torch.cli import denoise
+from dms_torch.cli import inputs
 from dms_torch.io import scratch
 from dms_torch.pipeline import blocks
 from tests.cli.samples import listing
@@ -27,7 +27,7 @@ def stack(monkeypatch):
 def test_a_streamed_file_is_as_one_in_memory(run, monkeypatch, stack, options):
     options = "--tune-once", "--contours", "--overlay", "--json", *options.split()
     whole = run("a.tif", "-o", "whole/b.tif", *options)[1]
-    monkeypatch.setattr(denoise, "LARGE_FILE", 0)
+    monkeypatch.setattr(inputs, "LARGE_FILE", 0)
     streamed = run("a.tif", "-o", "streamed/b.tif", *options)[1]
     assert {x["streamed"] for x in streamed} == {True} != {x["streamed"] for x in whole}
     for name in ("frame", "channel", "sigma", "beta", "iterations", "converged"):
@@ -45,7 +45,7 @@ def test_a_streamed_file_is_as_one_in_memory(run, monkeypatch, stack, options):
 def test_an_interrupted_run_leaves_nothing_and_continues(run, monkeypatch, stack, target):
     if target == "b.zarr":
         pytest.importorskip("zarr")
-    monkeypatch.setattr(denoise, "LARGE_FILE", 0)
+    monkeypatch.setattr(inputs, "LARGE_FILE", 0)
     monkeypatch.setattr(scratch, "_BATCH_VALUES", 1)
     solve, solved, limit = dms.Plan.solve, [], [np.inf]
 
@@ -76,8 +76,8 @@ def test_a_hole_wider_than_a_block_is_filled(run, stack):
 
 
 def test_without_dask_it_works_in_memory_up_to_the_limit(run, monkeypatch, stack):
-    monkeypatch.setattr(denoise, "LARGE_FILE", 0)
-    monkeypatch.setattr(denoise, "find_spec", lambda name: None)
+    monkeypatch.setattr(inputs, "LARGE_FILE", 0)
+    monkeypatch.setattr(inputs, "find_spec", lambda name: None)
     assert not run("a.tif", "-o", "b.tif", "--tune-once", "--json")[1][0]["streamed"]
     (line,) = run("a.tif", "-o", "c.tif", "--max-pixels", "20000")[2]
     assert 'pip install "dms-torch[large]"' in line

@@ -1,0 +1,141 @@
+"""``dms-torch segment``"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dms_torch.cli.inputs import Reader
+from dms_torch.cli.jobs import FileJob, plan
+from dms_torch.cli.plans import Planner
+from dms_torch.cli.processes import choose_device
+from dms_torch.cli.runs import check_other_files, map_destination, run_each
+from dms_torch.io.files import check_writable
+from dms_torch.io.formats import suffix_of
+from dms_torch.io.outlines import check_outlines_path, write_outlines
+from dms_torch.io.scene import Scene
+from dms_torch.io.streaming import Destination, write_outputs
+from dms_torch.io.tables import write_table
+from dms_torch.pipeline.file_outputs import scene_objects
+from dms_torch.pipeline.objects import Measured, Objects
+from dms_torch.pipeline.outputs import IMAGE
+from dms_torch.pipeline.runner import Job
+from dms_torch.pipeline.scenes import frame_places
+from dms_torch.progress import announcing
+from dms_torch.segmentation.hints import check_hints
+
+_LOSSY = ".jpg", ".jpeg", ".webp"
+
+Rows = dict[str, Any]
+
+
+def run(args: argparse.Namespace) -> int:
+    check_hints(args.kind, args.diameter)
+    extras, stacked = ("overlay",) * args.overlay, args.volume or args.movie
+    jobs = plan(args.inputs, args.output, extras, args.recursive, stacked, maps=True)
+    if suffix_of(jobs[0].target) in _LOSSY:
+        raise ValueError(f"{jobs[0].target} would not keep the labels exactly. Name a .tif.")
+    if args.outlines:
+        check_outlines_path(args.outlines)
+    check_other_files(args, jobs, "table", "outlines")
+    planner = Planner(args, Reader(args, choose_device(args.device)), [x.source for x in jobs])
+    tables: list[Rows] = []
+    succeeded = run_each(args, jobs, partial(_process, planner, tables, len(jobs) > 1))
+    if args.table and tables:
+        args.table.parent.mkdir(parents=True, exist_ok=True)
+        write_table(args.table, tables)
+    return int(not succeeded)
+
+
+def _process(planner: Planner, tables: list[Rows], several: bool, file: FileJob) -> list[str]:
+    args, start = planner.args, time.perf_counter()
+    with ExitStack() as stack:
+        scenes, streamed = planner.reader.load(file, stack, whole_frames="segment")
+        blanks = list(map(_blank_map, scenes))
+        check_writable(file.target, [x.drawing(x.pixels) for x in blanks])
+        with announcing("Denoising, and finding the objects"):
+            jobs, finders = zip(*(_job(scene, file, planner) for scene in scenes), strict=True)
+            results = [scene_objects(*pair, streamed) for pair in zip(scenes, jobs, strict=True)]
+            file.target.parent.mkdir(parents=True, exist_ok=True)
+            write_outputs(list(_destinations(file, blanks, results)))
+
+    lines = []
+    for number, (scene, job, objects) in enumerate(zip(scenes, jobs, finders, strict=True)):
+        places = frame_places(job.series)
+        frames = {places[frame]: found for frame, found in sorted(objects.found.items())}
+        where = {"file": str(file.source)} | ({"scene": number} if len(scenes) > 1 else {})
+        unit = planner.reader.pixel_size(scene, job.series)[1]
+        for place, found in frames.items():
+            record = where | _named(place, scene, job)
+            tables.append(record | {"unit": unit} | found.table)
+            lines.append(_line(record, file, found, start, args.json))
+        if args.outlines:
+            path = _outlines_path(args.outlines, file, several, number if len(scenes) > 1 else None)
+            path.parent.mkdir(parents=True, exist_ok=True)
+            planes = ((t, z, enumerate(x.outlines)) for (t, z), x in frames.items())
+            write_outlines(path, {(t, z + k): x for t, z, slices in planes for k, x in slices})
+    planner.reader.hint_at_axes(scenes)
+    return lines
+
+
+def _blank_map(scene: Scene) -> Scene:
+    """With the scene's geometry, and one plane for all its channels."""
+    times, _, *size = scene.pixels.shape
+    axes = tuple(axis for axis in scene.axes if axis[0] != "C")
+    blank = np.broadcast_to(np.uint8(0), (times, 1, *size))
+    return replace(scene, pixels=blank, axes=axes, channel_names=(), alpha=None, mask=None)
+
+
+def _job(scene: Scene, file: FileJob, planner: Planner) -> tuple[Job, Objects]:
+    """All the channels are one image, since they show the same objects."""
+    args, channels = planner.args, scene.pixels.shape[1]
+    if args.channel is not None and args.channel >= channels:
+        raise ValueError(f"--channel is {args.channel}, but it has channels 0 to {channels - 1}.")
+    (series,) = planner.reader.series(scene, channels)
+    size = planner.reader.pixel_size(scene, series)[0] if args.table else None
+    objects = Objects(args.kind, args.diameter, args.channel, size, bool(args.outlines))
+    outputs = [objects.output, *[IMAGE] * args.overlay]
+    return Job(series, planner.plans_for(scene, 0, series, file.source), outputs), objects
+
+
+def _destinations(
+    file: FileJob, scenes: list[Scene], results: list[dict[str, Any]]
+) -> Iterator[Destination]:
+    labels = [x["objects"] for x in results]
+    yield map_destination(lambda _: file.target, scenes, labels)
+    for name in file.extras:
+        yield map_destination(partial(file.extra_path, name), scenes, [x[name] for x in results])
+
+
+def _named(place: tuple[int, int], scene: Scene, job: Job) -> dict[str, int]:
+    """Only along the axes that have several frames."""
+    times, _, slices, *_ = scene.pixels.shape
+    several = {"time": times > 1, "slice": slices > 1 and not job.series.spacing}
+    return {name: k for name, k in zip(several, place, strict=True) if several[name]}
+
+
+def _outlines_path(given: Path, file: FileJob, several: bool, scene: int | None) -> Path:
+    """With several inputs, each has its own beside its labels."""
+    name = given.name if scene is None else f"{given.stem}.scene-{scene}{given.suffix}"
+    return file.target.with_name(f"{file.stem}.{name}") if several else given.with_name(name)
+
+
+def _line(record: Rows, file: FileJob, found: Measured, start: float, as_json: bool) -> str:
+    place = {name: x for name, x in record.items() if name != "file"}
+    if as_json:
+        names = {"input": str(file.source), "output": str(file.target)}
+        chosen = {"count": found.count, "kind": found.kind, "diameter": found.diameter}
+        return json.dumps(names | place | chosen)
+    part = "".join(f" [{name} {k}]" for name, k in place.items())
+    chosen = f" (--kind {found.kind} --diameter {found.diameter:.0f})" * bool(found.count)
+    seconds = f", {time.perf_counter() - start:.2f} s" * (not place)
+    return f"{file.target}{part}: {found.count} object(s){chosen}{seconds}"
