@@ -25,7 +25,8 @@ from qtpy.QtWidgets import (
 from dms_torch.napari.controls import FactorSlider, LayerBox, NoiseReport, row
 from dms_torch.napari.layers import Settings, Source, source_of, view_of
 from dms_torch.napari.runner import Runner, Work, notifying
-from dms_torch.napari.showing import Preview, add_results
+from dms_torch.napari.showing import Preview, add_results, add_table
+from dms_torch.segmentation import hints
 
 MODELS = {"D-MS: sharp contours": "dms", "Network: cleanest image": "unrolled"}
 AXES = {  # whether it is a volume, and a movie
@@ -35,13 +36,14 @@ AXES = {  # whether it is a volume, and a movie
     "Movie of volumes": (True, True),
 }
 MARKS = {"is measured": "measured", "is to be filled": "missing", "is where to work": "within"}
+KINDS = {"any kind": None} | {kind: kind for kind in hints.KINDS}
 SETTLE_MILLISECONDS = 80
 """A preview waits for the sliders and the view to rest this long."""
 _PLAN_FILES = "Plans (*.safetensors);;All files (*)"
 
 
 class Panel(QScrollArea):
-    """Denoise a layer, adjust the result, and save or load its plan.
+    """Denoise or segment a layer, adjust the result, and save or load its plan.
 
     Attributes:
         fitted: the plan in hand, a ``work.Fitted``.
@@ -80,11 +82,20 @@ class Panel(QScrollArea):
         self.marks.addItems(MARKS)
         self.marks.setToolTip("What is not zero in the mask")
         self.extras = {"removed": QCheckBox("what was removed"), "regions": QCheckBox("regions")}
+        self.kind, self.diameter = QComboBox(), QDoubleSpinBox()
+        self.kind.addItems(KINDS)
+        self.kind.setToolTip("Things on a background, cells within walls, or grains")
+        self.diameter.setToolTip("A usual object's width")
+        self.diameter.setRange(0, 9999)
+        self.diameter.setDecimals(0)
+        self.diameter.setSuffix(" px")
+        self.diameter.setSpecialValueText("any size")
         self.beta = FactorSlider("A larger β gives smoother regions.")
         self.lam = FactorSlider("A larger λ gives fewer contours.")
         self.bar, self.noise = QProgressBar(), NoiseReport()
         self.buttons = {
             "denoise": self._button("Denoise", "Find the noise, tune, and denoise", self.denoise),
+            "segment": self._button("Segment", "Denoise, and find the objects", self.segment),
             "cancel": self._button("Cancel", "Stop the work", self.runner.cancel),
             "apply": self._button("Apply plan", "Denoise with the plan and sliders", self.apply),
             "save": self._button("Save…", "For dms-torch denoise --plan", self._ask_to_save),
@@ -110,7 +121,8 @@ class Panel(QScrollArea):
         form.addRow("Blur", row(self.blur_layer, self.blur_width))
         form.addRow("Mask", row(self.mask_layer, self.marks))
         form.addRow("Add", row(*self.extras.values()))
-        form.addRow(row(buttons["denoise"], buttons["cancel"]))
+        form.addRow("Objects", row(self.kind, self.diameter))
+        form.addRow(row(buttons["denoise"], buttons["segment"], buttons["cancel"]))
         form.addRow(self.bar)
         form.addRow("β", self.beta)
         form.addRow("λ", self.lam)
@@ -140,12 +152,29 @@ class Panel(QScrollArea):
 
     def denoise(self) -> None:
         """Fit a plan to each slice, volume or movie of the chosen layer, and apply it."""
-        bead, view = self.blur_layer.layer, view_of(self._chosen_layer(), self.viewer.dims)
-        blur = self.blur_width.value() or None if bead is None else source_of(bead)
-        settings = Settings(MODELS[self.model.currentText()], *AXES[self.axes.currentText()], blur)
-        self._run(
-            lambda work, source, report: work.fitted_to(source, settings, view, report), (1, 1)
-        )
+        self._run(self._fitting(), (1, 1))
+
+    def segment(self) -> None:
+        """The same, and find the objects."""
+        (layer, source), fitting = self._chosen(), self._fitting()
+        kind, diameter = KINDS[self.kind.currentText()], self.diameter.value() or None
+        if source.is_lazy:
+            raise ValueError(
+                "Objects are measured in memory, but this layer is lazy or multiscale. "
+                "Add a part of it as a NumPy array, or run dms-torch segment on its file."
+            )
+
+        def job(work: Any, report: Callable[..., None]) -> Any:
+            fitted = fitting(work, source, report)
+            return fitted, *work.segmented(fitted, source, kind, diameter, report)
+
+        def show(result: Any) -> None:
+            fitted, results, table, summary = result
+            self._show(layer, source, fitted, results)
+            add_table(self.viewer.layers[-1], table)
+            show_info(summary)
+
+        self._start(job, show, layer)
 
     def apply(self) -> None:
         """Apply the plan in hand, as the sliders have it, to the chosen layer."""
@@ -167,14 +196,20 @@ class Panel(QScrollArea):
         if path := QFileDialog.getOpenFileName(self, "Load", "", _PLAN_FILES)[0]:
             self.load(path)
 
-    def _chosen_layer(self) -> Any:
-        if self.image.layer is None:
+    def _chosen(self) -> tuple[Any, Source]:
+        if (layer := self.image.layer) is None:
             raise ValueError("There is no image. Open one, or try File > Open Sample > dms-torch.")
-        return self.image.layer
+        return layer, source_of(layer, self.mask_layer.layer, MARKS[self.marks.currentText()])
+
+    def _fitting(self) -> Callable[..., Any]:
+        """The work that finds a plan, as the controls now stand."""
+        bead, view = self.blur_layer.layer, view_of(self._chosen()[0], self.viewer.dims)
+        blur = self.blur_width.value() or None if bead is None else source_of(bead)
+        settings = Settings(MODELS[self.model.currentText()], *AXES[self.axes.currentText()], blur)
+        return lambda work, source, report: work.fitted_to(source, settings, view, report)
 
     def _run(self, find_plan: Callable[..., Any], factors: tuple[float, float]) -> None:
-        layer = self._chosen_layer()
-        source = source_of(layer, self.mask_layer.layer, MARKS[self.marks.currentText()])
+        layer, source = self._chosen()
         wanted = [name for name, box in self.extras.items() if box.isChecked()]
         if len(source.levels) > 1 and "regions" in wanted:
             raise ValueError(
@@ -184,15 +219,15 @@ class Panel(QScrollArea):
 
         def job(work: Any, report: Callable[..., None]) -> Any:
             fitted = work.for_levels(find_plan(work, source, report), source, report)
-            return fitted, work.results(fitted, factors, source, wanted, report)
-
-        def show(result: Any) -> None:
-            fitted, results = result
             plans = [fitted.plan(factors, level) for level in range(len(fitted.plans))]
-            self._hold(fitted._replace(plans=plans, fit=None), (layer, source))
-            add_results(self.viewer, layer, results, plans[0].noise.sigma)
+            fitted = fitted._replace(plans=plans)
+            return fitted, work.results(fitted, source, wanted, report)
 
-        self._start(job, show, layer)
+        self._start(job, lambda result: self._show(layer, source, *result), layer)
+
+    def _show(self, layer: Any, source: Source, fitted: Any, results: dict[str, Any]) -> None:
+        self._hold(fitted._replace(fit=None), (layer, source))
+        add_results(self.viewer, layer, results, fitted.plans[0].noise.sigma)
 
     def _start(self, work: Work, then: Callable[[Any], None], layer: Any = None) -> None:
         self.previewer.cancel()

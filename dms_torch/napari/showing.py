@@ -17,13 +17,19 @@ CONTOUR_COLOURS = {None: "transparent", 0: "transparent", 1: "#ff9500"}
 def add_results(viewer: Any, layer: Any, results: dict[str, list[Any]], sigma: float) -> None:
     """What was removed lies hidden over the denoised image, and the labels on top."""
     limit = REMOVED_SIGMAS * sigma or 1
-    for name in ("denoised", "removed", "regions", "contours"):
+    for name in ("denoised", "removed", "regions", "objects", "contours"):
         if levels := results.get(name):
             settings = placement_of(layer) | {"multiscale": len(levels) > 1}
             if name == "removed":
                 settings |= {"contrast_limits": (-limit, limit), "visible": False}
             data = levels if len(levels) > 1 else levels[0]
             viewer.add_layer(_layer(layer, name, data, settings))
+
+
+def add_table(layer: Any, table: dict[str, Any]) -> None:
+    """napari shows a label's row under the pointer, if no two rows have the same label."""
+    one_frame = len(set(table["frame"].tolist())) == 1
+    layer.features = {"index": table["label"], **table} if one_frame else table
 
 
 class Preview:
@@ -58,6 +64,7 @@ def _layer(source: Any, name: str, data: Any, settings: dict[str, Any]) -> Layer
         "removed": {"rgb": source.rgb},
         "contours": {"colormap": CONTOUR_COLOURS, "opacity": 1},
         "regions": {"opacity": 0.3},
+        "objects": {"opacity": 0.4},
     }[name]
     kind = "image" if "rgb" in own else "labels"
     return Layer.create(data, {"name": f"{source.name} {name}", **own, **settings}, kind)

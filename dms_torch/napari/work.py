@@ -16,8 +16,9 @@ from dms_torch.noise.plot import plot_noise
 from dms_torch.pipeline.blocks import in_blocks
 from dms_torch.pipeline.file_outputs import REGIONS
 from dms_torch.pipeline.fitting import examine_series, fit_series
+from dms_torch.pipeline.objects import Objects
 from dms_torch.pipeline.options import Options
-from dms_torch.pipeline.outputs import CONTOURS, IMAGE, REMOVED, Solved
+from dms_torch.pipeline.outputs import CONTOURS, IMAGE, REMOVED, Output, Solved
 from dms_torch.pipeline.plan import Plan
 from dms_torch.pipeline.runner import Job
 from dms_torch.pipeline.series import Series
@@ -25,7 +26,7 @@ from dms_torch.pipeline.series import Series
 LAZY_SIDE = {2: 512, 3: 64}
 """Of the blocks of a lazy result. Smaller ones appear sooner, and spend more on their halos."""
 LAZY_MOVIE_FRAMES = 64
-OUTPUTS = {"denoised": IMAGE, "contours": CONTOURS, "removed": REMOVED, "regions": REGIONS}
+DENOISED, EXTRAS = IMAGE._replace(name="denoised"), (REMOVED, REGIONS._replace(name="regions"))
 
 Report = Callable[..., None]
 """Takes what is being done, then optionally how many of how many steps are over."""
@@ -94,16 +95,23 @@ def for_levels(fitted: Fitted, source: Source, report: Report) -> Fitted:
 
 def results(
     fitted: Fitted,
-    factors: tuple[float, float],
     source: Source,
     wanted: Sequence[str],
     report: Report,
 ) -> dict[str, list[Any]]:
     """The levels of the denoised image, of its contours, and of whatever else is ``wanted``."""
-    outputs = [OUTPUTS[name]._replace(name=name) for name in ("denoised", "contours", *wanted)]
+    outputs = [DENOISED, CONTOURS, *(x for x in EXTRAS if x.name in wanted)]
+    return _layers(fitted, source, outputs, report)
+
+
+def _layers(
+    fitted: Fitted,
+    source: Source,
+    outputs: Sequence[Output],
+    report: Report,
+) -> dict[str, list[Any]]:
     layers: dict[str, list[Any]] = {output.name: [] for output in outputs}
-    for level in range(len(source.levels)):
-        plan = fitted.plan(factors, level)
+    for level, plan in enumerate(fitted.plans):
         series = _series_for(plan, source, level)
         plan.check_suits(series)
         job = Job(series, (not level and fitted.fit) or plan, outputs)
@@ -116,6 +124,20 @@ def results(
         for name, values in parts.items():
             layers[name].append(_as_layer(name, series.arrangement.restore(values), source))
     return layers
+
+
+def segmented(
+    fitted: Fitted, source: Source, kind: str | None, diameter: float | None, report: Report
+) -> tuple[dict[str, list[Any]], dict[str, Any], str]:
+    """The denoised image and its objects, their table in the layer's scale, and their number."""
+    plan = fitted.plans[0]
+    objects = Objects(kind, diameter, pixel_size=source.scale[-plan.lattice.ndim :])
+    layers = _layers(fitted, source, [DENOISED, objects.output], report)
+    tables = [x.table | {"frame": [k] * x.count} for k, x in sorted(objects.found.items())]
+    table = {name: np.concatenate([x[name] for x in tables]) for name in tables[0]}
+    first = objects.found[0]
+    chosen = f' Kind "{first.kind}", diameter {first.diameter:.0f} px.' * bool(first.count)
+    return layers, table, f"{len(table['label'])} object(s).{chosen}"
 
 
 def preview(
