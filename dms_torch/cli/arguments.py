@@ -91,8 +91,9 @@ def _add_inputs(parser: argparse.ArgumentParser) -> Any:
     add = parser.add_argument_group("what to read").add_argument
     add("inputs", type=Path, nargs="+", metavar="INPUT", help="image files, or folders of them")
     add("--recursive", action="store_true", help="read subfolders too")
+    add("--dataset", metavar="NAME", help="which image of an HDF5 or a FITS file")
     add("--volume", action="store_true",
-        help="take each z-stack as one volume, with the file's spacing")
+        help="take each z-stack or folder of slices as one volume, with the file's spacing")
     add("--spacing", type=_spacing, metavar="Z,Y,X", help="the same, with this spacing")
     add("--movie", action="store_true", help="take the time points together, which is far cleaner")
     add("--axes", type=str.upper, metavar="TZCYX",

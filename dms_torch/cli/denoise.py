@@ -18,6 +18,7 @@ from dms_torch.cli.plans import Planner, stale_plans
 from dms_torch.cli.processes import choose_device, cluster, own_share
 from dms_torch.cli.records import Record, Records, line_of
 from dms_torch.cli.runs import check_other_files, given_files, map_destination, run_each
+from dms_torch.io.files import split_dataset
 from dms_torch.io.scene import Scene
 from dms_torch.io.streaming import Destination, write_outputs
 from dms_torch.pipeline.file_outputs import MAPS, file_outputs, scene_results
@@ -83,7 +84,8 @@ def _jobs(scene: Scene, file: FileJob, planner: Planner) -> list[Job]:
 def _settings(args: argparse.Namespace, jobs: Sequence[Sequence[Job]]) -> str:
     """All that the result depends on beside the input. A run continues one that had the same."""
     flags = {name: x for name, x in vars(args).items() if name not in _NOT_OF_THE_RESULT}
-    files = [(path.resolve(), path.stat().st_mtime_ns) for path in given_files(args)]
+    paths = (split_dataset(path)[0] for path in given_files(args))
+    files = [(path.resolve(), path.stat().st_mtime_ns) for path in paths]
     shared = [job.plans for own in jobs for job in own if isinstance(job.plans, Plan)]
     return repr((__version__, flags, files, [plan.get_extra_state().tolist() for plan in shared]))
 

@@ -14,9 +14,10 @@ import numpy as np
 from dms_torch.cli.jobs import FileJob
 from dms_torch.cli.messages import hint, note, warn
 from dms_torch.io.axes import arrange
-from dms_torch.io.files import MAX_PIXELS, check_writable, open_image
+from dms_torch.io.files import MAX_PIXELS, check_size, check_writable, open_image
 from dms_torch.io.masks import align_mask, open_mask
 from dms_torch.io.scene import Scene
+from dms_torch.io.slices import slice_files
 from dms_torch.io.streaming import seekable
 from dms_torch.pipeline.scenes import series_of
 from dms_torch.pipeline.series import Series
@@ -38,7 +39,9 @@ class Reader:
 
     def open(self, path: Path) -> list[Scene]:
         args, scenes = self.args, []
-        for scene in open_image(path, max_pixels=self.limit, volume=args.volume or path.is_dir()):
+        volume = args.volume or bool(slice_files(path))
+        for scene in open_image(path, max_pixels=self.limit, volume=volume, dataset=args.dataset):
+            check_size([scene])
             # A movie's frames, like a volume's slices, are often called something else.
             unnamed_movie = args.movie and not args.volume and scene.pixels.shape[0] == 1
             scene, notes = arrange(scene, args.axes, args.volume or unnamed_movie)
@@ -103,10 +106,7 @@ class Reader:
         if not self.args.volume:
             return None
         if scene.pixels.shape[2] == 1:
-            warn(
-                "It has one slice, so it is taken as an image, not a volume. A folder of slices "
-                "is one volume if --output names a file."
-            )
+            warn("It has one slice, so it is taken as an image. For a volume, pass the folder.")
             return None
         if self.args.spacing or (scene.spacing and scene.spacing[0]):
             return self.args.spacing or scene.spacing

@@ -8,10 +8,19 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from dms_torch.io.files import SUFFIXES
-from dms_torch.io.formats import READ_ONLY_SUFFIXES, WRITERS, format_to_write, is_zarr, suffix_of
+from dms_torch.io.files import SUFFIXES, is_stack, split_dataset
+from dms_torch.io.formats import (
+    FITS,
+    READ_ONLY_SUFFIXES,
+    WRITERS,
+    format_to_write,
+    is_image,
+    is_zarr,
+    suffix_of,
+)
+from dms_torch.io.slices import slice_files, slice_name
 
-_VOLUME_SUFFIXES = (".zarr", ".nii", ".nii.gz")
+_VOLUME_SUFFIXES = (".zarr", ".nii", ".nii.gz", *FITS.suffixes)
 """Their maps are of the same format, so that the same viewer lays them over the image."""
 
 
@@ -42,6 +51,9 @@ class FileJob(NamedTuple):
 
     def is_done(self) -> bool:
         choices = self.outputs(False), self.outputs(True)
+        if _is_folder(self.source) and _is_folder(self.target):
+            slices = [self.target / slice_name(path) for path in slice_files(self.source)]
+            choices = [*slices, *choices[0][1:]], [*slices, *choices[1][1:]]
         return any(all(path.is_file() or is_zarr(path) for path in paths) for paths in choices)
 
 
@@ -55,7 +67,7 @@ def plan(
 ) -> list[FileJob]:
     """One job for each input file, and for each image inside an input folder.
 
-    A Zarr counts as a file, and so does a folder that is ``stacked`` into one output file.
+    A Zarr counts as a file, and so does a folder of slices or frames that are to be ``stacked``.
     If ``recursive``, subfolders are read too, and mirrored in the output. ``maps`` go to TIFFs.
     """
     target = Path(output)
@@ -63,7 +75,7 @@ def plan(
     one_file |= len(inputs) == 1 and stacked and suffix_of(target) in SUFFIXES
     slash = output.endswith(("/", os.sep)) and suffix_of(target) != ".zarr"
     if one_file and not (_is_folder(target) or slash):
-        inputs[0].stat()
+        split_dataset(inputs[0])[0].stat()
         if not target.suffix:
             raise ValueError(
                 f"{target} is no folder yet, and has no extension. "
@@ -77,12 +89,14 @@ def plan(
             "A folder of slices is one input with --volume, and one of frames with --movie."
         )
     else:
-        found = (pair for path in inputs for pair in _images_of(path, recursive, target))
+        found = (pair for path in inputs for pair in _named(path, recursive, target, stacked))
         unique = {source.absolute(): (source, name) for source, name in found}
-        jobs = [
-            FileJob(source, target / _output_name(source, name, maps), extras)
-            for source, name in unique.values()
-        ]
+        jobs = []
+        for source, name in unique.values():
+            if (len(inputs) > 1 or maps) and not name.name:  # each folder's slices stay together
+                name = Path(source.resolve().name)
+            output_path = target / _output_name(source, name, maps)
+            jobs.append(FileJob(source, output_path if output_path.name else Path.cwd(), extras))
     _check_clashes(jobs)
     check_place(target.parent if jobs[0].target == target else target)
     return jobs
@@ -96,9 +110,9 @@ def check_place(folder: Path) -> None:
         raise ValueError(f"Cannot write in {folder}: {nearest} {cause}. Choose another place.")
 
 
-def images_in(inputs: Sequence[Path], recursive: bool = False) -> list[Path]:
+def images_in(inputs: Sequence[Path], recursive: bool = False, stacked: bool = False) -> list[Path]:
     """The input files, and the images inside the input folders."""
-    return [source for path in inputs for source, _ in _images_of(path, recursive, path)]
+    return [source for path in inputs for source, _ in _named(path, recursive, path, stacked)]
 
 
 def other_files(inputs: Sequence[Path], recursive: bool = False) -> list[Path]:
@@ -112,7 +126,7 @@ def _is_folder(path: Path) -> bool:
 
 
 def _is_image(path: Path) -> bool:
-    return path.is_dir() or suffix_of(path) in (*SUFFIXES, *READ_ONLY_SUFFIXES)
+    return path.is_dir() or is_image(path)
 
 
 def _visible_files(
@@ -127,10 +141,20 @@ def _visible_files(
             yield from _visible_files(path, recursive, skipped)
 
 
+def _named(path: Path, recursive: bool, target: Path, stacked: bool) -> list[tuple[Path, Path]]:
+    """The images; but if ``stacked``, a folder of single frames in place of those."""
+    images = _images_of(path, recursive, target)
+    if not (stacked and _is_folder(path)):
+        return images
+    stacks = set(filter(is_stack, {source.parent for source, _ in images}))
+    pairs = ((x.parent, name.parent) if x.parent in stacks else (x, name) for x, name in images)
+    return list(dict.fromkeys(pairs))
+
+
 def _images_of(path: Path, recursive: bool, target: Path) -> list[tuple[Path, Path]]:
     """Each with its name under the output, whose own files are no input to a rerun."""
     if not _is_folder(path):
-        return [(path, Path(path.name or path.resolve().name))]
+        return [(path, Path(split_dataset(path)[0].name or path.resolve().name))]
     files = list(filter(_is_image, _visible_files(path, recursive, frozenset({_identity(target)}))))
     if not files:
         deeper = not recursive and any(map(_is_folder, path.iterdir()))
@@ -146,16 +170,19 @@ def _stem(path: Path) -> str:
 
 
 def _output_name(source: Path, name: Path, maps: bool) -> Path:
-    if maps and suffix_of(name) not in _VOLUME_SUFFIXES and not source.is_dir():
-        return name.with_name(f"{_stem(name)}.tif")
+    if maps and suffix_of(name) not in _VOLUME_SUFFIXES and not is_zarr(source):
+        known = suffix_of(name) in (*SUFFIXES, *READ_ONLY_SUFFIXES)
+        return name.with_name(f"{_stem(name) if known else name.name}.tif")
     if suffix_of(name) in READ_ONLY_SUFFIXES:
         return name.with_suffix(".ome.tif")
-    unmarked = source.is_dir() and suffix_of(name) != ".zarr"
-    return name.with_name(f"{name.name}.zarr") if unmarked else name
+    if _is_folder(source) or suffix_of(name) in SUFFIXES:
+        return name
+    unmarked = ".zarr" if source.is_dir() else ".dcm" if is_image(source) else ""
+    return name.with_name(name.name + unmarked)
 
 
 def _check_clashes(jobs: list[FileJob]) -> None:
-    sources = {_identity(job.source): job.source for job in jobs}
+    sources = {_identity(split_dataset(job.source)[0]): job.source for job in jobs}
     stores = {_name(job.source): job.source for job in jobs if job.source.is_dir()}
     holders = {str(x): job.source for job in jobs for x in Path(_name(job.source)).parents}
     claimed: dict[object, Path] = {}

@@ -25,7 +25,7 @@ MOST_PLOTS = 64
 
 
 def run(args: argparse.Namespace) -> int:
-    sources = images_in(args.inputs, args.recursive)
+    sources = images_in(args.inputs, args.recursive, args.volume or args.movie)
     if args.plot:
         format_to_write(args.plot)
         check_place(args.plot.parent)

@@ -77,6 +77,9 @@ class Planner:
             sigma *= white_of(scene)
         if self.psf is not None:
             blur = self._kernels(self.psf, scene, channel, series)
+        elif isinstance(blur, tuple) and len(blur) == 2 and not any(x % 1 for x in blur):
+            y, x = map(int, blur)  # much of the world writes a decimal comma
+            note(f"The blur is {y} along Y and {x} along X. For one width, write --blur {y}.{x}.")
         given = {x: getattr(args, x) for x in ("preset", "seed", "model", "noise", "weights")}
         options = Options(blur=blur, spacing=series.spacing, **given)
         options.check_blur(series.shape)

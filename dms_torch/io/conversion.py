@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dms_torch.io.errors import ImageFileError
+from dms_torch.io.layout import blocks
 from dms_torch.io.raster import Raster, find_measured
 from dms_torch.io.scene import Picture, Scene, from_interleaved
 
@@ -79,6 +80,18 @@ def nearest_dtype(dtype: np.dtype, held: Sequence[str], name: str, report: Repor
     return np.dtype(exact or held[-1])
 
 
+def value_range(scene: Scene) -> tuple[float, float]:
+    """The least and the greatest value, without NaN, infinity and no-data."""
+    least, greatest = math.inf, -math.inf
+    for box in blocks(scene.pixels.shape):
+        values = np.asarray(scene.pixels[box])
+        if scene.nodata is not None or values.dtype.kind == "f":
+            values = values[np.isfinite(values) & find_measured(values, scene.nodata, None)]
+        if values.size:
+            least, greatest = min(least, values.min().item()), max(greatest, values.max().item())
+    return least, greatest
+
+
 def check_finite(values: np.ndarray) -> None:
     if not np.isfinite(values).all():
         raise ImageFileError("the image holds NaN or infinity. Replace those values first")
@@ -136,6 +149,8 @@ def report_losses(image: Raster, capacity: Capacity, report: Report) -> None:
     """Name all that the source had and the output will not."""
     name, holds = capacity.name, capacity.holds_for(image)
     values = {field: getattr(image, field) for field in _FIELDS}
+    if image.nodata != image.nodata and "frames" in holds:  # NaN needs no declaring
+        del values["nodata"]
     had = (field for field, x in values.items() if (x if isinstance(x, tuple) else x is not None))
     lost = [_FIELDS[field] for field in had if field not in holds]
     lost += [what for what, home in image.particulars.items() if home not in ("", name)]

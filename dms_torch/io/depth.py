@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dms_torch.io.coding import Coding
 from dms_torch.io.conversion import Capacity
 from dms_torch.io.errors import ImageFileError, ImageFileWarning
 from dms_torch.io.layout import blocks
@@ -55,13 +56,14 @@ class Loss(NamedTuple):
         return " and ".join(harms) + f" ({self.clipped:,} values clip)" * bool(self.clipped)
 
 
-def measure_loss(like: Scene, result: Any) -> Loss:
-    """That of the worst channel. ``result`` is like the scene's pixels; both may be a sample."""
-    dtype = like.pixels.dtype
-    if dtype.kind not in "iu" or (np.can_cast(result.dtype, dtype) and not like.peak):
+def measure_loss(like: Scene, result: Any, coding: Coding | None = None) -> Loss:
+    """That of the worst channel, stored in the scene's own type or else by a ``coding``."""
+    dtype = like.pixels.dtype if coding is None else coding.stored
+    if dtype.kind not in "iu" or (result.dtype.kind != "f" and _is_in_range(like, result, coding)):
         return Loss()
     low, high = np.iinfo(dtype).min, like.peak or np.iinfo(dtype).max
-    exact = np.promote_types(dtype, np.float32)
+    low, high = (low, high) if coding is None else (coding.low, coding.high)
+    exact = np.promote_types(like.pixels.dtype, np.float32)
     sums = np.zeros((6, like.pixels.shape[1]))
     # Decoding a compressed piece of the source once is enough.
     piece = getattr(like.pixels, "piece", None)
@@ -69,13 +71,17 @@ def measure_loss(like: Scene, result: Any) -> Loss:
     for box in blocks(like.pixels.shape, unit, _BLOCK_VALUES):
         before, values = np.asarray(like.pixels[box]), np.asarray(result[box], exact)
         counted = find_measured(before, like.nodata, like.mask_at(box)) & np.isfinite(values)
+        slope, zero = (1, 0) if coding is None else coding.over(box, like.pixels.shape)
+        light = np.abs(values if counted.all() else np.where(counted, values, 0))
+        if coding is not None:
+            before, values = (before - zero) / slope, (values - zero) / slope
         if not counted.all():
             before, values = np.where(counted, before, 0), np.where(counted, values, 0)
         rounded = np.rint(values)
         stored = rounded.clip(low, high)
         # To clip an undershoot below no light at all is no error.
         error = stored - (np.maximum(values, 0) if low == 0 else values)
-        terms = np.abs(values), stored - values, error**2, (before - values) ** 2
+        terms = light, (stored - values) * slope, error**2, (before - values) ** 2
         for total, term in zip(sums, (*terms, stored != rounded, counted), strict=True):
             total[box[1]] += term.sum((0, 2, 3, 4), np.float64)
     losses = [
@@ -91,11 +97,19 @@ def measure_loss(like: Scene, result: Any) -> Loss:
     return max(losses, key=lambda loss: loss.severity)
 
 
+def _is_in_range(like: Scene, result: Any, coding: Coding | None) -> bool:
+    """Whether the type of these integers shows that none will clip."""
+    narrow = coding is not None and (coding.high - coding.low + 1 < 256**coding.stored.itemsize)
+    whole = like.pixels.dtype.kind != "f" and np.can_cast(result.dtype, like.pixels.dtype)
+    return whole and not (like.peak or narrow)
+
+
 def as_float32(scene: Scene) -> Scene:
     """The same image in the same units, with all its metadata."""
     names = ("pixels", "alpha") if scene.alpha is not None else ("pixels",)
     cast: dict[str, Any] = {x: Mapped(getattr(scene, x), np.asarray, np.float32) for x in names}
-    return replace(scene, **cast, peak=None)
+    extras = {name: value for name, value in scene.extras.items() if name != "coding"}
+    return replace(scene, **cast, peak=None, extras=extras)
 
 
 def check_dtype(dtype: str | None, capacity: Capacity) -> None:
@@ -112,16 +126,20 @@ def choose_depth(
     check_dtype(dtype, capacity)
     if dtype in ("same", "float32"):
         return (like if dtype == "same" else [as_float32(scene) for scene in like]), []
-    pairs = zip(like, results, strict=True)
-    losses = ((measure_loss(x, y) if y is not x.pixels else Loss(), x) for x, y in pairs)
-    loss, scene = max(losses, key=lambda pair: pair[0].severity)
+    losses = []
+    for scene, result in zip(like, results, strict=True):
+        coding = scene.extras.get("coding")
+        coding = coding if coding and coding.format == capacity.name else None
+        loss = Loss() if result is scene.pixels else measure_loss(scene, result, coding)
+        losses.append((loss, scene.pixels.dtype if coding is None else coding.stored))
+    loss, stored = max(losses, key=lambda pair: pair[0].severity)
     loss = loss if dtype else loss._replace(error=0.0)  # the change may be no denoising
     if loss.severity <= 1:
         return like, []
-    cause = f"as {scene.pixels.dtype} would {loss}"
+    cause = f"as {stored} would {loss}"
     if dtype and capacity.holds_float32:
         return [as_float32(x) for x in like], [f"{path} is float32, since storing it {cause}."]
     mend = 'Pass dtype="auto"' if capacity.holds_float32 else "Write a .tif, which holds float32"
-    harm = f"storing it as {scene.pixels.dtype} will {loss}"
+    harm = f"storing it as {stored} will {loss}"
     warnings.warn(f"{path}: {harm}. {mend}.", ImageFileWarning, stacklevel=5)
     return like, []

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Iterable, Iterator
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
+
+_MAX_LISTED = 20
 
 
 class ImageFileError(ValueError):
@@ -67,6 +70,21 @@ def reading(path: str | os.PathLike[str]) -> Iterator[None]:
             sound |= any(sign in str(error).lower() for sign in signs)
             cause = str(error).partition("\n")[0] or type(error).__name__
             raise (unsupported if sound else damaged)(cause) from error
+
+
+def choose_named(wanted: str | None, names: Sequence[str], shapes: Sequence[Any] = ()) -> str:
+    """The image that is ``wanted``, or the only one. The error lists them."""
+    key = (wanted or "").strip("/").casefold()
+    found = [x for x in names if wanted is None or key == x.casefold()]
+    found = found or [x for x in names if key in re.split("[/,]", x.casefold())]
+    if len(found) == 1:
+        return found[0]
+    listed = [f"{x} {shape}" for x, shape in zip(names, shapes, strict=False)] or list(names)
+    shown = "; ".join(listed[:_MAX_LISTED] + ["…"] * (len(listed) > _MAX_LISTED))
+    cause = (
+        f"{len(names)} images" if wanted is None else f"no one image named {wanted!r}, but these"
+    )
+    raise ImageFileError(f"it holds {cause}: {shown}. Name one with dataset (--dataset)")
 
 
 def check_declared_size(shape: Iterable[int], max_pixels: int) -> None:

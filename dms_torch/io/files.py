@@ -6,7 +6,7 @@ import math
 import os
 import shutil
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -16,7 +16,7 @@ import numpy as np
 
 from dms_torch.io.atomic import atomic_file, atomic_folder
 from dms_torch.io.axes import as_stored
-from dms_torch.io.conversion import check_finite, check_shape, fit, report_losses, settle
+from dms_torch.io.conversion import Report, check_finite, check_shape, fit, report_losses, settle
 from dms_torch.io.depth import check_dtype, choose_depth
 from dms_torch.io.errors import (
     ImageFileError,
@@ -25,9 +25,22 @@ from dms_torch.io.errors import (
     naming,
     reading,
 )
-from dms_torch.io.formats import WRITERS, ZARR, format_to_read, format_to_write, is_zarr, npy
+from dms_torch.io.formats import (
+    DICOM,
+    FITS,
+    HDF5,
+    TIFF,
+    WRITERS,
+    ZARR,
+    Format,
+    format_to_read,
+    format_to_write,
+    is_zarr,
+    npy,
+    suffix_of,
+)
 from dms_torch.io.scene import Picture, Scene
-from dms_torch.io.slices import slice_files, stack_slices
+from dms_torch.io.slices import is_one_slice, slice_files, stack_slices, unstacked
 
 MAX_PIXELS = 500_000_000
 """The most pixels that are taken into memory on a file's word, unless the caller allows more."""
@@ -39,7 +52,11 @@ _FREE_SAMPLES = 5
 
 
 def open_image(
-    path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS, volume: bool = False
+    path: str | os.PathLike[str],
+    *,
+    max_pixels: int = MAX_PIXELS,
+    volume: bool = False,
+    dataset: str | None = None,
 ) -> list[Scene]:
     """Open a file of any size, and give each of its scenes with its pixels as ``(T, C, Z, Y, X)``.
 
@@ -48,7 +65,10 @@ def open_image(
     Args:
         max_pixels: the most that may have to be decoded at once.
         volume: where an array's axes have no names, take the last three for ``(Z, Y, X)``. A
-            folder of slices is then one volume, with ``s2`` before ``s10``.
+            folder of slices is then one volume, with ``s2`` before ``s10``. One of DICOM files
+            always is, in the order of their positions.
+        dataset: the name of one image in an HDF5 or a FITS file. It may also follow the file's
+            own in the ``path``, as in ``scan.h5/entry/data``.
 
     Raises:
         ImageFileError: the file is no image, is damaged, or is of an unsupported kind.
@@ -58,9 +78,7 @@ def open_image(
     >>> scene.pixels.shape, scene.pixels[0, 0, 5:7, :10].shape
     ((1, 1, 30, 64, 48), (2, 10, 48))
     """
-    if volume and (files := slice_files(Path(path))):
-        return [stack_slices(Path(path), files, partial(open_image, max_pixels=max_pixels))]
-    scenes = _scenes(Path(path), max_pixels, "read")
+    scenes = _scenes(Path(path), max_pixels, "read", dataset, volume)
     with reading(path):
         for scene in scenes:
             scene.pixels[-1, -1, -1, -1, -1]  # most faults show here, before any work is spent
@@ -68,13 +86,17 @@ def open_image(
 
 
 def read_image(
-    path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS, scene: int | None = None
+    path: str | os.PathLike[str],
+    *,
+    max_pixels: int = MAX_PIXELS,
+    scene: int | None = None,
+    dataset: str | None = None,
 ) -> Picture:
     """Read an image, a stack or a volume into memory, keeping every bit.
 
     The contents decide the format, not the name. ``pixels`` of the result is a NumPy array
     ``(frames, channels, H, W)`` in the file's own dtype and units, ready for ``denoise``.
-    ``scene`` chooses, from 0, in a file that holds several.
+    ``scene`` chooses, from 0, in a file that holds several. ``dataset`` is as in ``open_image``.
 
     Raises:
         ImageFileError: the file is no image, is damaged, or declares over ``max_pixels`` pixels.
@@ -84,7 +106,7 @@ def read_image(
     array([[   0, 1000, 2000],
            [3000, 4000, 5000]], dtype=uint16)
     """
-    scenes = _scenes(Path(path), max_pixels, "read_as_one" if scene is None else "read")
+    scenes = _scenes(Path(path), max_pixels, "read_as_one" if scene is None else "read", dataset)
     with reading(path):
         count = len(scenes)
         if (scene is None and count > 1) or not -count <= (scene or 0) < count:
@@ -97,10 +119,37 @@ def read_image(
         return chosen.load()
 
 
-def _scenes(path: Path, max_pixels: int, reader: str) -> list[Scene]:
-    source = format_to_read(path)
+def is_stack(folder: Path) -> bool:
+    """Whether a folder holds the slices of one volume rather than volumes, by its first image."""
+    try:
+        return len(files := slice_files(folder)) > 1 and is_one_slice(open_image(files[0]))
+    except (ImageFileError, OSError):
+        return False  # the file's own job will say so
+
+
+def split_dataset(path: Path) -> tuple[Path, str | None]:
+    """A file, and what follows its name in such as ``scan.h5/entry/data`` or ``scan.h5:/data``."""
+    for parent in () if path.exists() else path.parents[:-1]:
+        file = Path(str(parent).rstrip(":"))
+        if file.is_file() and WRITERS.get(suffix_of(file)) in (HDF5, FITS):
+            return file, path.relative_to(parent).as_posix()
+    return path, None
+
+
+def _scenes(
+    path: Path, max_pixels: int, reader: str, dataset: str | None = None, volume: bool = False
+) -> list[Scene]:
+    if (files := slice_files(path)) and (volume or format_to_read(files[0]) is DICOM):
+        open_slice = partial(_scenes, max_pixels=max_pixels, reader="read", dataset=dataset)
+        return [stack_slices(path, files, open_slice)]
+    path, named = split_dataset(path)
+    source, dataset = format_to_read(path), named or dataset
     with reading(path):
         read = source.function(reader, "read")
+        if dataset is not None:
+            if source not in (HDF5, FITS):
+                raise ImageFileError("only in HDF5 and FITS are images chosen by name")
+            read = partial(read, dataset=dataset)
         if "frames" not in source.capacity.holds:
             with path.open("rb") as file:
                 return [read(file, max_pixels).as_scene()]
@@ -136,16 +185,29 @@ def check_room(path: Path, needed: int) -> None:
         )
 
 
+def target_format(path: Path, scenes: Sequence[Scene]) -> Format:
+    """What its name says; or, for a folder of slices on its way to a folder, the slices' own."""
+    if not _goes_to_folder(path, scenes):
+        return format_to_write(path)
+    own = scenes[0].extras["slices"].format
+    return own if own.writer else TIFF
+
+
+def _goes_to_folder(path: Path, scenes: Sequence[Scene]) -> bool:
+    return len(scenes) == 1 and "slices" in scenes[0].extras and suffix_of(path) not in WRITERS
+
+
 def check_writable(path: Path, image: Picture | Sequence[Scene], dtype: str | None = None) -> None:
     """Refuse, before any work is spent on it, an image that the format or the disk cannot hold."""
     scenes = [image.as_scene()] if isinstance(image, Picture) else image
-    target = format_to_write(path)
+    target = target_format(path, scenes)
     with naming("write", path):
         check_dtype(dtype, target.capacity)
         check_size(scenes)
-        check_shape([as_stored(scene, target) for scene in scenes], target.capacity)
+        if not _goes_to_folder(path, scenes):
+            check_shape([as_stored(scene, target) for scene in scenes], target.capacity)
         check_room(path, sum(x.pixels.dtype.itemsize * math.prod(x.pixels.shape) for x in scenes))
-        if target is ZARR:
+        if target is ZARR and not _goes_to_folder(path, scenes):
             target.function("library")()
             if path.exists() and not is_zarr(path) and (path.is_file() or any(path.iterdir())):
                 raise ImageFileError("something other than a Zarr has that name. Move it away")
@@ -190,18 +252,29 @@ def write_image(
 def store(path: Path, scenes: Sequence[Scene]) -> None:
     """Write scenes as they are, a block at a time, all or nothing."""
     check_writable(path, scenes)
-    target, losses = format_to_write(path), list[str]()
-    scenes = [as_stored(scene, target) for scene in scenes]
-    write = target.function(target.writer or "")
-    with naming("write", path), (atomic_folder if target is ZARR else atomic_file)(path) as file:
-        if "frames" in target.capacity.holds:
-            for scene in scenes:
-                report_losses(scene, target.capacity, losses.append)
-            write(file, scenes, path, losses.append)
-        else:
-            write(file, fit(scenes[0].load(), target.capacity, losses.append), losses.append)
-        for loss in dict.fromkeys(losses):
-            warnings.warn(f"{path}: {loss}.", ImageFileWarning, stacklevel=3)
+    target, said = target_format(path, scenes), set[str]()
+    files: Iterable[tuple[Path, Sequence[Scene]]] = [(path, scenes)]
+    if _goes_to_folder(path, scenes):
+        path.mkdir(exist_ok=True)
+        files = ((path / name, [scene]) for name, scene in unstacked(scenes[0]))
+    with naming("write", path):
+        for name, own in files:
+            kind, losses = WRITERS.get(suffix_of(name), target), list[str]()
+            with (atomic_folder if kind is ZARR else atomic_file)(name) as file:
+                _write(file, name, kind, [as_stored(scene, kind) for scene in own], losses.append)
+                for loss in [loss for loss in dict.fromkeys(losses) if loss not in said]:
+                    warnings.warn(f"{path}: {loss}.", ImageFileWarning, stacklevel=3)
+            said.update(losses)
+
+
+def _write(file: Any, path: Path, kind: Format, scenes: Sequence[Scene], report: Report) -> None:
+    write = kind.function(kind.writer or "")
+    if "frames" not in kind.capacity.holds:
+        write(file, fit(scenes[0].load(), kind.capacity, report), report)
+        return
+    for scene in scenes:
+        report_losses(scene, kind.capacity, report)
+    write(file, scenes, path, report)
 
 
 def _as_picture(
@@ -238,7 +311,9 @@ def _with_values(
     like: Picture, values: np.ndarray, fill: bool, path: Path, dtype: str | None
 ) -> Picture:
     scene, result = like.as_scene(), replace(like, pixels=values).as_scene().pixels
-    (chosen,), _ = choose_depth(path, format_to_write(path).capacity, [scene], [result], dtype)
+    (chosen,), _ = choose_depth(
+        path, target_format(path, [scene]).capacity, [scene], [result], dtype
+    )
     like = like if chosen is scene else chosen.load()
     pixels = settle(values, like, like.pixels, like.mask, fill)
     return replace(like, pixels=pixels, mask=None if fill else like.mask)

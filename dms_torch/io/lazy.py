@@ -24,6 +24,7 @@ from dms_torch.progress import progress_bar
 
 _CHEAP_BYTES = 1 << 14
 """Reading this much that is not wanted costs less than one more call to the system."""
+_COPIED_BYTES = 1 << 22
 
 
 class Lazy:
@@ -238,6 +239,12 @@ def write_raw(file: Any, pixels: Any, layout: Layout, dtype: Any) -> None:
         file.write(
             np.ascontiguousarray(layout.read_stored(pixels, box), dtype).reshape(-1).view("B")
         )
+
+
+def copy_bytes(source: BinaryIO, target: Any, start: int, stop: int) -> None:
+    source.seek(start)
+    for offset in range(start, stop, _COPIED_BYTES):
+        target.write(source.read(min(_COPIED_BYTES, stop - offset)))
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from dms_torch.io.errors import ImageFileError
 from dms_torch.io.files import check_size, open_image
 from dms_torch.io.layout import Box, Layout, blocks
 from dms_torch.io.lazy import Lazy, Mapped
-from dms_torch.io.place import Place
+from dms_torch.io.place import place_of
 from dms_torch.io.scene import Scene
 
 MAX_MISALIGNMENT = 0.1
@@ -45,7 +45,7 @@ def align_mask(mask: Scene, image: Scene) -> tuple[Scene, list[str]]:
 
     Axes are swapped, reversed and cropped. Nothing is interpolated: another grid is refused.
     """
-    own, wanted = (_place_of(scene) for scene in (mask, image))
+    own, wanted = (place_of(scene.extras) for scene in (mask, image))
     if own is None or wanted is None or own.space != wanted.space:
         return mask, []
     size = np.array(image.pixels.shape[2:])
@@ -71,13 +71,6 @@ def align_mask(mask: Scene, image: Scene) -> tuple[Scene, list[str]]:
     pixels = _Reoriented(mask.pixels, steps, start, size)
     note = f"The mask {mask.name} is turned or cropped to the image, by the positions of both."
     return replace(mask, pixels=pixels, axes=Layout("TCZYX", pixels.shape).frame_axes), [note]
-
-
-def _place_of(scene: Scene) -> Place | None:
-    """None for axes that were renamed, of which the file's affine no longer speaks."""
-    place, renamed = scene.extras.get("place"), scene.extras.get("renamed")
-    moved = renamed is not None and renamed.own.groups[2:] != renamed.new.groups[2:]
-    return place if place is not None and place.is_usable and not moved else None
 
 
 class _Reoriented(Lazy):

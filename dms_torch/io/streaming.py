@@ -15,8 +15,7 @@ import numpy as np
 from dms_torch.io.conversion import settle
 from dms_torch.io.depth import choose_depth
 from dms_torch.io.errors import ImageFileError, naming
-from dms_torch.io.files import check_writable, store
-from dms_torch.io.formats import format_to_write
+from dms_torch.io.files import check_writable, store, target_format
 from dms_torch.io.layout import Box
 from dms_torch.io.lazy import Lazy, Raw, Stored, Unfolded, spilled
 from dms_torch.io.scene import Scene
@@ -110,7 +109,7 @@ class _File:
         ]
 
     def write(self) -> list[str]:
-        capacity = format_to_write(self.path).capacity
+        capacity = target_format(self.path, self.like).capacity
         like, notes = choose_depth(self.path, capacity, self.like, self.results, self.dtype)
         scenes = []
         for result, source, scene in zip(self.results, self.like, like, strict=True):

@@ -16,6 +16,8 @@ MIN_NOISE = 1e-4
 """As a share of the peak. Fainter ripples are the rings of a computed PSF."""
 MIN_BEAD_HEIGHT = 0.2
 """As a share of the brightest. Rings and side lobes are fainter."""
+MAX_SHADOW = 0.5
+"""As a share of the peak. Noise dips less under the background, even around the faintest bead."""
 MIN_SYMMETRY = 0.9
 """A bead's core correlates with its reflection by more than this. A shaken camera's does not."""
 
@@ -132,6 +134,12 @@ def is_spot(light: np.ndarray, centre: np.ndarray) -> bool:
     spot = np.where(labels == own, plane, 0) * bool(own)
     reflected = ndimage.affine_transform(spot, -np.eye(2), 2 * centre[-2:], order=1)
     return bool((spot * reflected).sum() > MIN_SYMMETRY * (spot * spot).sum())
+
+
+def is_picture(light: np.ndarray, one_spot: bool) -> bool:
+    """Whether parts are far darker than the background, or much of the field is lit."""
+    lit = np.abs(light) > MIN_BEAD_HEIGHT * light.max()
+    return bool(light.min() < -MAX_SHADOW * light.max() or lit.mean() > (0.5 if one_spot else 0.2))
 
 
 def raw_bead_sign(image: np.ndarray) -> str | None:

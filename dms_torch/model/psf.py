@@ -20,6 +20,8 @@ MIN_SHIFT, MIN_RESCALING = 0.05, 0.01
 """In pixels, and as a share of the pixel size. Less is not worth an interpolation."""
 MAX_RESCALING = 30
 """Pixel sizes further apart than this factor are a mistake of units."""
+MAX_FILLED_SIDE = 40
+"""A computed kernel of any shape may fill a box this wide. A wider one is a picture."""
 
 Say = Callable[[str], None]
 
@@ -142,7 +144,14 @@ def _prepare(
     ratios = _ratios(pixel_size, to, light.ndim, say)
     seen = beads.smoothed(light, 1.0)[0] if noise else light
     spot = beads.is_spot(seen, centres[0])
-    if not (spot or level) and noise < 0.01 * light.max():  # an estimated camera shake, say
+    computed = not (spot or level) and noise < 0.01 * light.max()  # a camera's shake, say
+    in_doubt = (noise and not computed) or (not spot and min(seen.shape[-2:]) > MAX_FILLED_SIDE)
+    if in_doubt and beads.is_picture(seen, spot and len(centres) == 1):
+        raise _Unusable(
+            "is a picture, and no point of light on a flat background. "
+            "Pass the image of a bead, or a Gaussian's width"
+        )
+    if computed:
         light, noise = image[focus], 0.0
     if spot and noise and seen[tuple(centres[0].round().astype(int))] < 0.7 * seen.max():
         raise _Unusable("shows beads that touch. Pass the image of one that stands alone")

@@ -73,3 +73,26 @@ def write_ngff(path, pixels, version, names="zyx", paths=("0",)):
     ome = {"version": version, "multiscales": images}
     group.attrs.update(ome if version == "0.4" else {"ome": ome})
     return group
+
+
+def dicom_sample(name):
+    return Path(needs("pydicom", "formats").__file__).parent / f"data/test_files/{name}.dcm"
+
+
+def write_series(folder, values, slopes=None):
+    """Coronal slices 2.5 mm apart, whose names and numbers are not in their order."""
+    Path(folder).mkdir()
+    source = needs("pydicom", "formats").dcmread(dicom_sample("CT_small"))
+    source.update({"Rows": values.shape[-2], "Columns": values.shape[-1]})
+    source.update({"PixelSpacing": [0.5, 0.75], "ImageOrientationPatient": [1, 0, 0, 0, 0, -1]})
+    del source.PixelPaddingValue
+    names, depth = [], values.shape[-3]
+    for k, plane in enumerate(values.reshape(-1, *values.shape[-2:])):
+        slope = slopes[k] if slopes else 1
+        source.update({"RescaleSlope": slope, "RescaleIntercept": -1200})
+        source.ImagePositionPatient = [10, 20 + 2.5 * (k % depth), 30]
+        source.InstanceNumber = k // depth * depth + depth - k % depth
+        source.PixelData = ((plane + 1200) / slope).astype("<i2").tobytes()
+        names.append(f"IM{k * 7 % 17}")
+        source.save_as(Path(folder, names[-1]))
+    return names

@@ -92,6 +92,7 @@ def test_each_channel_has_a_bead_of_its_own():
         (recorded(np.zeros((25, 25))), {}, "only noise"),
         (np.random.default_rng(0).normal(size=(9, 25, 25)), {}, "only noise"),
         (recorded(spot((33, 33), 2, (0, 4)) + spot((33, 33), 2, (0, -4))), {}, "touch"),
+        (recorded(ndimage.zoom(np.indices((3, 3)).sum(0) % 3, 16, order=0)), {}, "a picture"),
         (spot((9, 9), 1), {"pixel_size": 0.1}, "both pixel_size and to"),
         (spot((9, 9), 1), {"pixel_size": 0.1, "to": 100}, "units"),
         (np.full((9, 9), np.nan), {}, "NaN"),

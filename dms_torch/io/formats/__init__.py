@@ -7,6 +7,7 @@ one. A format that holds frames has ``read(path)``, which gives lazy ``Scene``s,
 
 from __future__ import annotations
 
+import os
 import re
 from importlib import import_module
 from pathlib import Path
@@ -53,6 +54,12 @@ TIFF = Format(_TIFF, rb"II[*+]\0|MM\0[*+]", (".tif", ".tiff", ".btf", ".tf8"), "
 ZARR = Format(_holding("Zarr", f"nodata {_STACK}"), rb"(?!)", (".zarr",), "ome_zarr")
 _MRC_SUFFIXES = ".mrc", ".mrcs", ".map", ".ccp4", ".rec", ".st", ".ali", ".dv", ".mrc.gz", ".map.gz"
 MRC = Format(_MRC, rb".{208}MAP[ \0]", _MRC_SUFFIXES, "mrc")
+_DICOM = _holding("DICOM", "frames spacing interval", ("uint8", "uint16"), (1, 3), 65535)
+DICOM = Format(_DICOM, rb".{128}DICM", (".dcm", ".dicom", ".ima"), "dicom")
+_HDF5_SUFFIXES = ".h5", ".hdf5", ".hdf", ".nxs"
+HDF5 = Format(_holding("HDF5", "frames scenes spacing nodata"), rb"\x89HDF", _HDF5_SUFFIXES, "hdf5")
+_FITS_SUFFIXES = ".fits", ".fit", ".fts", ".fz", ".fits.gz"
+FITS = Format(_holding("FITS", "frames scenes nodata"), rb"SIMPLE  =", _FITS_SUFFIXES, "fits")
 FORMATS = (
     Format(_PNG, rb"\x89PNG", (".png",), "png"),
     Format(_JPEG, rb"\xff\xd8\xff", (".jpg", ".jpeg"), "pillow", "write_jpeg"),
@@ -61,6 +68,9 @@ FORMATS = (
     Format(_NIFTI, rb".{344}n\+1\0|.{4}n\+2\0", (".nii", ".nii.gz"), "nifti"),
     MRC,
     ZARR,
+    DICOM,
+    HDF5,
+    FITS,
     Format(_NETPBM, rb"(\xef\xbb\xbf)?P[2356][\s#]", (".pgm", ".ppm", ".pnm"), "netpbm"),
     Format(_BMP, rb"BM", (".bmp",), "pillow", "write_bmp"),
     Format(_WEBP, rb"RIFF.{4}WEBP", (".webp",), "pillow", "write_webp"),
@@ -73,9 +83,8 @@ READ_ONLY_SUFFIXES = (".lsm", ".stk", *(x.suffixes[0] for x in FORMATS if not x.
 _NAMES = ", ".join(each.capacity.name for each in FORMATS[:-1]) + f" or {FORMATS[-1].capacity.name}"
 _UNREAD = {
     rb".{344}ni1\0|.{4}ni2\0": ("NIfTI as a .hdr and an .img", "Save it as one .nii"),
-    rb".{128}DICM": ("DICOM", "Convert it to NIfTI or TIFF"),
     rb"PK\x03\x04|BZh\d1AY": ("a zip or bzip2 archive", "Unpack it first"),
-    rb"\x89HDF": ("HDF5", "Save its array as Zarr, TIFF or .npy"),
+    rb"\x0e\x03\x13\x01": ("HDF4", "Convert it to HDF5"),
     rb"\0\0\0\x0cjP": ("JPEG 2000",),
 }
 """Sound files that users take for one of ours, with the mend. An old ND2 starts as JPEG 2000."""
@@ -91,19 +100,33 @@ def is_zarr(path: Path) -> bool:
     return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
 
 
+def is_image(path: Path) -> bool:
+    """By its name; or by its contents, since DICOM files often have no extension."""
+    if suffix_of(path) in (*WRITERS, *READ_ONLY_SUFFIXES):
+        return True
+    if path.name.upper().startswith("DICOMDIR") or not (
+        path.is_file() and os.access(path, os.R_OK)
+    ):
+        return False
+    with path.open("rb") as file:
+        return bool(re.match(DICOM.magic, file.read(132), re.DOTALL))
+
+
 def format_to_read(path: Path) -> Format:
     """The contents decide, not the name."""
     if path.is_dir() and (is_zarr(path) or suffix_of(path) == ".zarr"):
         return ZARR
     with open_plain(path) as file, reading(path):
         start = file.read(512)
-        found = next((x for x in FORMATS if re.match(x.magic, start, re.DOTALL)), None)
-        if found is None and start and suffix_of(path) in MRC.suffixes:
-            return MRC  # older ones have no mark
+        # A DICOM file may start with anything, and some start as a TIFF.
+        known = FORMATS if suffix_of(path) in TIFF.suffixes else (DICOM, *FORMATS)
+        found = next((x for x in known if re.match(x.magic, start, re.DOTALL)), None)
         if found is None or (found.module == "nd2" and suffix_of(path) not in found.suffixes):
             for magic, words in _UNREAD.items():
                 if re.match(magic, start, re.DOTALL):
                     raise unsupported(*words)
+        if found is None and start and WRITERS.get(suffix_of(path)) in (MRC, DICOM, HDF5):
+            found = WRITERS[suffix_of(path)]  # older ones have no mark, and HDF5's may come later
         if found is None:
             raise ImageFileError(f"it is not a {_NAMES} image" if start else "it is empty")
         if is_gzipped(path) and not found.suffixes[-1].endswith(".gz"):

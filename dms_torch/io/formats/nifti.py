@@ -12,7 +12,7 @@ from dms_torch.io.conversion import Report, nearest_dtype
 from dms_torch.io.errors import ImageFileError, damaged, require
 from dms_torch.io.layout import Layout
 from dms_torch.io.lazy import gzipped_if_named, open_plain, stored_raw, write_raw
-from dms_torch.io.place import PATIENT, Place
+from dms_torch.io.place import PATIENT, Place, place_of
 from dms_torch.io.scene import Scene
 from dms_torch.io.units import SECONDS, UNIT_NAMES, calibration, in_unit
 
@@ -107,6 +107,8 @@ def _new_header(scene: Scene) -> Any:
     lengths = scene.spacing or (1, 1, 1)
     zooms = [in_unit(length or lengths[2], scene.unit, unit) for length in lengths[::-1]]
     header.set_sform(np.diag([*zooms, 1]), "aligned")
+    if (place := place_of(scene.extras)) is not None and place.space == PATIENT and unit == "mm":
+        header.set_sform(place.affine[:, [2, 1, 0, 3]], "scanner")
     header["pixdim"][1:5] = *zooms, scene.interval or 1
     names = {symbol: name for name, symbol in _UNITS.items()}
     header.set_xyzt_units(names.get(unit or ""), "sec" if scene.interval else None)

@@ -20,6 +20,8 @@ from dms_torch.io.scene import Scene
 
 MAX_CHANNELS = 4
 """A first or last axis up to this long is taken for channels, and a longer one for frames."""
+NODATA_NAMES = ("_FillValue", "missing_value", "nodata")
+"""The attributes by which an array in a Zarr or an HDF5 file states its no-data value."""
 _LETTERS = {x: x.upper() for x in "tczyx"} | {"time": "T", "channel": "C", "depth": "Z"}
 
 

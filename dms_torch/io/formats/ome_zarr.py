@@ -18,7 +18,7 @@ import numpy as np
 from dms_torch.io.conversion import Report
 from dms_torch.io.errors import ImageFileError, damaged, require
 from dms_torch.io.formats import is_zarr
-from dms_torch.io.formats.npy import named_layout
+from dms_torch.io.formats.npy import NODATA_NAMES, named_layout
 from dms_torch.io.formats.ome_zarr_layout import account_of, create
 from dms_torch.io.layout import Box, Layout, blocks
 from dms_torch.io.lazy import Stored
@@ -28,7 +28,6 @@ from dms_torch.progress import progress_bar
 
 _METADATA = ("zarr.json", ".zarray", ".zattrs")
 _COORDINATES = ("coordinates", "bounds")
-_NODATA = ("_FillValue", "missing_value", "nodata")
 
 
 class _Origin(NamedTuple):
@@ -117,7 +116,7 @@ def _scene(path: Path, levels: list[Any], layout: Layout, **details: Any) -> Sce
 
 def _nodata(array: Any) -> float | None:
     """As xarray states it. To other writers a fill value, but for NaN, is just a common value."""
-    for value in map(array.attrs.get, _NODATA):
+    for value in map(array.attrs.get, NODATA_NAMES):
         if isinstance(value, int | float):
             return value
         if isinstance(value, str) and len(value) == 12 and value.endswith("="):  # a packed float
