@@ -13,7 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dms_torch.stored import stored
 
+
+@stored
 class NoiseWarning(UserWarning):
     """The image does not fit the noise model, or is too small to tell its noise."""
 

@@ -12,11 +12,12 @@ import dms_torch
 
 SECTIONS = {
     "pipeline": "Denoising",
+    "segmentation": "Objects",
     "noise": "Noise",
     "io": "Files",
     "learning": "Layers and networks",
     "solver": "Solvers",
-    "model": "Penalties",
+    "model": "Blur and penalties",
     "tuning": "Tuning",
     "datasets": "Test images",
     "checks": "Warnings",

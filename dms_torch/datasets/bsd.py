@@ -20,6 +20,7 @@ from torchvision.transforms.v2.functional import rgb_to_grayscale
 
 from dms_torch.checks import check_choice
 from dms_torch.datasets.download import download_folder
+from dms_torch.stored import stored
 
 _SUFFIXES = (".jpg", ".jpeg", ".png", ".bmp", ".tif", ".tiff", ".pgm", ".ppm", ".pnm", ".webp")
 
@@ -58,6 +59,7 @@ _CBSD68 = Source(
 SOURCES = {"train": _BSDS500, "val": _BSDS500, "test": _BSDS500, "bsd68": _BSD68, "cbsd68": _CBSD68}
 
 
+@stored
 class Item(NamedTuple):
     """A pair that a ``DataLoader`` knows how to batch."""
 
@@ -84,6 +86,7 @@ def _turned_alike(planes: Sequence[Tensor]) -> Sequence[Tensor]:
 default_collate_fn_map[Item] = _collate
 
 
+@stored
 class BSD(VisionDataset):
     """BSDS500 with its human boundaries (Arbeláez, Maire, Fowlkes and Malik, 2011), or BSD68.
 

@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from dms_torch.checks import check_count
+from dms_torch.stored import stored
 
 
+@stored
 class Phantom(NamedTuple):
     """``image`` is ``(1, H, W)`` in [0, 1]. ``contours`` has its shape, and marks the pixels whose
     lower or right neighbour lies in another region, as a solver's contours do."""

@@ -10,13 +10,17 @@ from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
+from dms_torch.stored import stored
+
 _MAX_LISTED = 20
 
 
+@stored
 class ImageFileError(ValueError):
     """A file is no image, is damaged or too large, or cannot hold what it is asked to."""
 
 
+@stored
 class ImageFileWarning(UserWarning):
     """The output cannot hold something that the image has."""
 

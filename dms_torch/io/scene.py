@@ -12,8 +12,10 @@ from dms_torch.io.errors import require
 from dms_torch.io.layout import Box, Layout
 from dms_torch.io.lazy import Lazy, Stored
 from dms_torch.io.raster import FLIPS, Raster, find_measured, upright_fields
+from dms_torch.stored import stored
 
 
+@stored
 @dataclass(frozen=True, eq=False)
 class Scene(Raster):
     """The fields of a ``Picture``, with ``pixels``, ``alpha`` and ``mask`` as ``(T, C, Z, Y, X)``.
@@ -118,6 +120,7 @@ class _Measured(Lazy):
         return find_measured(self.scene.pixels[box], self.scene.nodata, self.scene.mask_at(box))
 
 
+@stored
 @dataclass(frozen=True, eq=False)
 class Picture(Raster):
     """The pixels of a file, and what it takes to write them back so that they look the same.

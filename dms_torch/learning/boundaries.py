@@ -10,6 +10,7 @@ from torch.nn import functional
 
 from dms_torch.learning.padding import repeat_border
 from dms_torch.model.differences import differences
+from dms_torch.stored import stored
 
 WIDTH = 16
 LEVELS = 4
@@ -17,6 +18,7 @@ LEVELS = 4
 _THRESHOLDS = (0.01, 0.16, 2.5)
 
 
+@stored
 class BoundaryHead(nn.Module):
     """A small U-net that tells an object's outline from texture.
 

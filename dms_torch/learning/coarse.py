@@ -10,12 +10,14 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from dms_torch.learning.stages import LARGEST_JUMP, FilterState, analyse, cosine_filters, zero_mean
+from dms_torch.stored import stored
 
 WIDTHS = (32, 32, 32)
 """Features at a quarter, an eighth and a sixteenth of the image's resolution."""
 FILTERS_PER_CHANNEL = 12
 
 
+@stored
 class CoarseCorrection(nn.Module):
     """Removes noise that is coarser than a stage's filters, and tells later stages about it.
 
@@ -61,6 +63,7 @@ class CoarseCorrection(nn.Module):
         return noisy - change, FilterState(state.image - change, state.previous - change, context)
 
 
+@stored
 class _Scale(nn.Module):
     def __init__(self, channels: int, width: int) -> None:
         super().__init__()

@@ -12,11 +12,13 @@ from dms_torch.learning.layer import DMSLayer
 from dms_torch.learning.pretrained import Pretrained
 from dms_torch.learning.unrolled import UnrolledDMS, noise_level
 from dms_torch.solver.modules import SLPAM, DifferentiatedSLPAM, Numbers
+from dms_torch.stored import stored
 
 PHOTOGRAPH_BETA, PHOTOGRAPH_LAM = 1.15, 1.8
 """What tuning finds on a typical photograph. λ is in σ² for each channel."""
 
 
+@stored
 class Denoiser(nn.Module):
     """Returns a tensor like ``x``, for deepinv and ``nn.Sequential``. Gradients reach ``x`` and σ.
 

@@ -15,11 +15,13 @@ from dms_torch.model.penalties import EdgePenalty
 from dms_torch.solver.iteration import settling_time
 from dms_torch.solver.modules import MAX_ITER, Numbers, SolverOptions, WithOptions, as_stored
 from dms_torch.solver.results import Solution
+from dms_torch.stored import stored
 
 _LOG_LIMIT = 30.0
 """Whatever an optimiser does to their logarithms, β and λ stay positive and finite."""
 
 
+@stored
 class DMSLayer(WithOptions):
     """A fixed number of SL-PAM iterations, with gradients to the input, β and λ.
 

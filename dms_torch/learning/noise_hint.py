@@ -13,6 +13,7 @@ from dms_torch import checks
 from dms_torch.learning.padding import mirror_to_multiple
 from dms_torch.noise.model import NoiseModel
 from dms_torch.noise.smoothing import local_mean
+from dms_torch.stored import stored
 
 LEVEL_RADIUS = 2
 """Of the neighbourhood whose mean stands for a pixel's clean level."""
@@ -103,6 +104,7 @@ def bounded(change: Tensor, deviation: Tensor) -> Tensor:
     return change * (MAX_REMOVED**2 * allowed / removed.clamp_min(1e-12)).clamp_max(1)
 
 
+@stored
 class HintEncoder(nn.Module):
     """Turns a hint, in units of the scale, into a term of the stages' context. It starts at 0."""
 

@@ -15,6 +15,7 @@ from dms_torch.learning.unrolled import UnrolledDMS, UnrolledSolution, above_zer
 from dms_torch.noise.channels import distinct_channels
 from dms_torch.noise.model import NoiseModel
 from dms_torch.solver.modules import Numbers
+from dms_torch.stored import stored
 
 _ALIKE = 4
 """Channels whose scales differ by more than this factor are not the colours of one picture."""
@@ -107,6 +108,7 @@ class _GreyAndColour(nn.Module):
         return [image.reshape(noisy.shape), *strongest]
 
 
+@stored
 class Pretrained(_GreyAndColour):
     """The networks for white Gaussian noise. ``sigma`` is estimated if not given."""
 
@@ -129,6 +131,7 @@ class Pretrained(_GreyAndColour):
         return levels, [self.network_for(image) for image in noisy]
 
 
+@stored
 class PretrainedReal(_GreyAndColour):
     """The networks for the noise of microscopes and cameras, in any units and on any offset.
 

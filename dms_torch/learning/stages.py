@@ -13,6 +13,7 @@ from dms_torch.learning.padding import repeat_border
 from dms_torch.model.energy import Problem
 from dms_torch.model.penalties import L1Penalty
 from dms_torch.solver.iteration import State, edge_prox_arguments, update_image
+from dms_torch.stored import stored
 
 FILTER_SIZE = 6
 LARGEST_JUMP = 32.0
@@ -59,6 +60,7 @@ class FilterState(NamedTuple):
     keep: Tensor | None = None  # 1 − e
 
 
+@stored
 class FilterStage(nn.Module):
     """An edge step and an image step in which ``D`` is a bank of learned zero-mean filters.
 
@@ -125,6 +127,7 @@ def _convolve_without_tf32(image: Tensor, filters: Tensor) -> Tensor:
     return torch._convolution(image, filters, None, ones, zeros, ones, False, zeros, 1, *options)
 
 
+@stored
 class Surroundings(nn.Module):
     """Updates the context at each place from the context around it, at two scales.
 

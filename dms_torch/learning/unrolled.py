@@ -22,6 +22,7 @@ from dms_torch.noise.sigma import estimate_sigma
 from dms_torch.solver.kernels.loading import runnable_convolutions
 from dms_torch.solver.modules import Numbers
 from dms_torch.solver.results import exportable
+from dms_torch.stored import stored
 
 _FORMAT = "UnrolledDMS weights", 1
 _PRETRAINED = {1: "grey", 3: "colour"}
@@ -29,6 +30,7 @@ ALIGNMENT = 16
 """A part of an image gives the same result if it starts at a multiple of this many pixels."""
 
 
+@stored
 @exportable
 class UnrolledSolution(NamedTuple):
     """What ``UnrolledDMS`` returns.
@@ -49,6 +51,7 @@ class UnrolledSolution(NamedTuple):
         return contours_of(self.edges, 2 if self.edges.shape[-4] == 2 else 3)  # or a volume
 
 
+@stored
 class UnrolledDMS(nn.Module):
     """A few edge steps and image steps with learned weights, in one of four architectures.
 

@@ -11,7 +11,10 @@ import numpy as np
 from torch import Tensor
 from torch.nn.functional import pad
 
+from dms_torch.stored import stored
 
+
+@stored
 @dataclass(frozen=True)
 class Lattice:
     """The step along each of the last two or three axes. The finest is 1.

@@ -7,7 +7,10 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from dms_torch.stored import stored
 
+
+@stored
 class EdgePenalty(ABC):
     """A convex function ``h`` with its minimum at 0, applied to each edge value.
 
@@ -37,6 +40,7 @@ class EdgePenalty(ABC):
         """The derivatives of ``prox`` in ``center`` and in ``weight``."""
 
 
+@stored
 @dataclass(frozen=True)
 class L1Penalty(EdgePenalty):
     """``h(e) = |e|``, the paper's choice. Most edges are exactly zero.
@@ -56,6 +60,7 @@ class L1Penalty(EdgePenalty):
         return active, -active
 
 
+@stored
 @dataclass(frozen=True)
 class QuadraticPenalty(EdgePenalty):
     """``h(e) = e²``. Edges fade instead of switching off, so the solver is smooth in β and λ.

@@ -9,12 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dms_torch.stored import stored
+
 SIDE = 8
 """A spectrum has this many frequencies along each axis."""
 
 Matrix = tuple[tuple[float, ...], ...]
 
 
+@stored
 @dataclass(frozen=True)
 class Correlation:
     """Noise of unit variance, as a mix of independent components that each have a spectrum.

@@ -12,11 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dms_torch.stored import stored
+
 TEMPERING = 3.0
 """Photons added before stabilising, where Anscombe adds 3/8. More keeps the transform straight
 over the noise's own range, so that a lone photon makes no contour. Fewer evens out dimmer parts."""
 
 
+@stored
 @dataclass(frozen=True)
 class Curve:
     """The variance at each clean level: straight between its knots, and constant below the first.

@@ -22,6 +22,7 @@ from dms_torch.noise.description import describe
 from dms_torch.noise.outliers import Outliers
 from dms_torch.noise.smoothing import local_mean
 from dms_torch.noise.stripes import ACROSS, ALONG, remove_stripes
+from dms_torch.stored import stored
 
 FORMAT_VERSION = 1
 """Of what ``to_dict`` gives."""
@@ -33,6 +34,7 @@ MEAN_RADIUS = 3
 """Of the neighbourhood whose mean ``restore`` keeps."""
 
 
+@stored
 @dataclass(frozen=True, repr=False)
 class NoiseModel:
     """``z = x + √V(x)·n``, with ``n`` of unit variance, plus stripes and faulty pixels.

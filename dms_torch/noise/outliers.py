@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from dms_torch.stored import stored
+
 RARE_LIMIT, COMMON_LIMIT, STUCK_LIMIT = 10.0, 4.0, 2.0
 """By how many deviations a pixel must stand out. A sensor seen to have many faults loses the
 benefit of the doubt, and still more so a pixel with the very value at which others are stuck."""
@@ -23,6 +25,7 @@ spot of σ above 0.7 pixels does not, however bright it is."""
 _RING = [shift for shift in product((-1, 0, 1), repeat=2) if any(shift)]
 
 
+@stored
 @dataclass(frozen=True)
 class Outliers:
     """Which pixels to repair.

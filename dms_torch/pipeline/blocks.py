@@ -22,6 +22,7 @@ from dms_torch.pipeline.arrangement import Arrangement
 from dms_torch.pipeline.arrays import float_dtype
 from dms_torch.pipeline.runner import Job, margins
 from dms_torch.pipeline.series import Series
+from dms_torch.stored import stored
 
 BLOCK_VALUES = 1 << 23
 """In a block with its halo. Larger ones spend less on halos, and take more memory."""
@@ -29,6 +30,7 @@ GROUP_VALUES = 1 << 20
 """Small images share a block up to this, since each block has a cost of its own."""
 
 
+@stored
 class LazySolution(NamedTuple):
     """What ``Plan.apply`` returns: dask arrays, arranged as ``denoise``'s tensors are.
 

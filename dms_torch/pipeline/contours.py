@@ -19,6 +19,7 @@ from dms_torch import checks
 from dms_torch.model.lattice import Lattice
 from dms_torch.noise.model import NoiseModel
 from dms_torch.segmentation import crests
+from dms_torch.stored import stored
 
 WIDTHS = (1.7, 3.0)
 """Of the filters, in pixels. The second is for an image whose edges are faint, or very soft."""
@@ -37,6 +38,7 @@ SPILLS = {"dms": 0.3, "unrolled": 0.5}
 MAX_SAMPLE = 2**19
 
 
+@stored
 @dataclass(frozen=True)
 class Contours:
     """What was fitted. Given these, a pixel's result depends only on those within ``halo``.

@@ -22,9 +22,11 @@ from dms_torch.pipeline.sampling import samples_of_each
 from dms_torch.pipeline.series import Series
 from dms_torch.progress import showing_progress
 from dms_torch.solver.modules import Numbers
+from dms_torch.stored import stored
 from dms_torch.tuning.objective import Evaluation, Search
 
 
+@stored
 @dataclass(frozen=True, eq=False)
 class Denoised:
     """What ``denoise`` returns. The tensors have a batch axis only if the input had one.

@@ -30,6 +30,7 @@ from dms_torch.pipeline.runner import Job, solve_window
 from dms_torch.pipeline.sampling import MAX_SAMPLE_PIXELS, each_image
 from dms_torch.pipeline.series import Series
 from dms_torch.progress import progress_bar
+from dms_torch.stored import stored
 from dms_torch.tuning.objective import Search
 
 _FORMAT = "plan", 2
@@ -38,6 +39,7 @@ _GIVEN = "blur", "mask", "within"
 _KINDS: dict[str, type[Plan]] = {}
 
 
+@stored
 class Plan(nn.Module):
     """A noise model, and a solver or network tuned to it. ``fit`` makes one.
 

@@ -29,6 +29,7 @@ from dms_torch.pipeline.options import Options
 from dms_torch.pipeline.plan import Plan, each_image, joined
 from dms_torch.pipeline.sampling import Frames
 from dms_torch.pipeline.tuned_solver import FAINTEST_FOR_DEBLURRING, noise_free_edges
+from dms_torch.stored import stored
 from dms_torch.tuning.scaling import normalise, restore_units, span
 
 Scale = list[float] | None
@@ -39,6 +40,7 @@ VOLUME_REACH = 32
 """Beyond it a voxel's bearing is far below 1 % of σ, and a halo costs by its cube."""
 
 
+@stored
 class TunedNetwork(Plan):
     """The networks for white noise, on the stabilised image, or else those for real noise.
 

@@ -25,6 +25,7 @@ from dms_torch.solver.iteration import settling_time
 from dms_torch.solver.loop import Stopping
 from dms_torch.solver.modules import MAX_ITER, TOL, SolverOptions
 from dms_torch.solver.results import Solution
+from dms_torch.stored import stored
 from dms_torch.tuning.default_search import iteration_count
 from dms_torch.tuning.objective import Evaluation, Search, Settings
 from dms_torch.tuning.optimizer import run_searches
@@ -44,6 +45,7 @@ def tolerance(size: int) -> float:
     return TOL * size / 128**2
 
 
+@stored
 class TunedSolver(Plan):
     """SL-PAM at tuned values.
 

@@ -14,10 +14,12 @@ from dms_torch import checks
 from dms_torch.segmentation.basins import neighbours
 from dms_torch.segmentation.measures import measures_of
 from dms_torch.segmentation.outlines import outlines_of
+from dms_torch.stored import stored
 
 Outlines = dict[int, list[np.ndarray]]
 
 
+@stored
 @dataclass(frozen=True, eq=False)
 class Segmentation:
     """The objects of one image or volume.
@@ -86,6 +88,7 @@ class Segmentation:
         return measures_of(self.labels.numpy(force=True), self.coverage, image, steps.tolist())
 
 
+@stored
 @dataclass(frozen=True, eq=False)
 class SegmentedFrames(Sequence[Segmentation]):
     """A ``Segmentation`` for each frame of a batch or a movie. Each numbers its objects from 1.

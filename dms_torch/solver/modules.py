@@ -20,6 +20,7 @@ from dms_torch.solver.backends import BACKENDS
 from dms_torch.solver.gradients import solve
 from dms_torch.solver.loop import Run, Stopping
 from dms_torch.solver.results import DifferentiatedSolution, Solution
+from dms_torch.stored import stored
 
 Numbers = float | Sequence[float] | Tensor
 """One number, or one for each image."""
@@ -29,6 +30,7 @@ MAX_ITER = 5000
 _STORED_OPTIONS = "blur", "mask"
 
 
+@stored
 @dataclass(frozen=True)
 class SolverOptions:
     """The keyword arguments of ``SLPAM``, checked.
@@ -217,6 +219,7 @@ class _Solver(WithOptions):
         return f"beta={show(self.beta)}, lam={show(self.lam)}, {stopping}"
 
 
+@stored
 class SLPAM(_Solver):
     """Minimise ``Ψ(u, e) = ½‖Au − z‖² + β‖(1 − e) ⊙ Du‖² + λ Σ h(e)`` for given β and λ.
 
@@ -251,6 +254,7 @@ class SLPAM(_Solver):
         return self.options.solution(noisy, self.beta, self.lam, mask)
 
 
+@stored
 class DifferentiatedSLPAM(_Solver):
     """``SLPAM`` that also returns ``∂u/∂(β, λ)`` and ``∂e/∂(β, λ)``. It takes the same arguments.
 

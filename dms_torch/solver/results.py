@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.utils import _pytree
 
 from dms_torch.model.differences import contours_of
+from dms_torch.stored import stored
 
 Result = TypeVar("Result", bound=type)
 
@@ -18,6 +19,7 @@ def exportable(result: Result) -> Result:
     return result
 
 
+@stored
 @exportable
 class Solution(NamedTuple):
     """A minimiser of Ψ for each image of a batch.
@@ -44,6 +46,7 @@ class Solution(NamedTuple):
         return contours_of(self.edges, self.edges.shape[self.energy.ndim])
 
 
+@stored
 @exportable
 class DifferentiatedSolution(NamedTuple):
     """A ``Solution`` with its derivatives. Axis 1 of the Jacobians is (β, λ).

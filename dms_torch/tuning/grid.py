@@ -12,9 +12,11 @@ from dms_torch import checks
 from dms_torch.progress import progress_bar, showing_progress
 from dms_torch.solver.loop import Stopping
 from dms_torch.solver.modules import Numbers, SolverOptions
+from dms_torch.stored import stored
 from dms_torch.tuning.risk import estimate, paper_trials
 
 
+@stored
 class Grid(NamedTuple):
     """The best ``beta``, ``lam`` and ``risk`` ``(B,)``, and ``sure`` ``(B, betas, lams)``."""
 

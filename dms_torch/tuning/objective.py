@@ -12,6 +12,7 @@ import torch
 from dms_torch.solver import backends
 from dms_torch.solver.loop import Stopping
 from dms_torch.solver.modules import SolverOptions
+from dms_torch.stored import stored
 from dms_torch.tuning.risk import Trials, estimate
 from dms_torch.tuning.sample import Sample
 
@@ -20,6 +21,7 @@ RESOLUTION = 0.003
 between them."""
 
 
+@stored
 class Evaluation(NamedTuple):
     """One point of a search. ``sugar`` is ``None`` where only SURE was computed."""
 
@@ -34,6 +36,7 @@ class Evaluation(NamedTuple):
         return Evaluation(self.beta, self.lam * lam_unit, self.sure * risk_unit, sugar)
 
 
+@stored
 class Settings(NamedTuple):
     """What ``SugarOptimizer`` was asked for. ``None`` leaves the choice to the search.
 
@@ -48,6 +51,7 @@ class Settings(NamedTuple):
     counted: bool = False
 
 
+@stored
 class Search(NamedTuple):
     """The chosen point, every evaluation, the risk of leaving the image as it is, and the
     iterations of the solve that SURE scored there."""

@@ -16,6 +16,7 @@ from dms_torch.noise.model import NoiseModel
 from dms_torch.progress import progress_bar, showing_progress
 from dms_torch.solver.iteration import ETA
 from dms_torch.solver.modules import Numbers, SolverOptions
+from dms_torch.stored import stored
 from dms_torch.tuning.blur_search import blur_search
 from dms_torch.tuning.default_search import default_search
 from dms_torch.tuning.lockstep import in_lockstep
@@ -35,6 +36,7 @@ class _TuningFields(NamedTuple):
     history: list[list[Evaluation]]
 
 
+@stored
 class Tuning(_TuningFields):
     """The best point found for each image.
 
@@ -48,6 +50,7 @@ class Tuning(_TuningFields):
     iterations: tuple[int, ...] = ()
 
 
+@stored
 class SugarOptimizer:
     """Minimise SURE over (β, λ) with ``torch.optim.LBFGS``, driven by SUGAR.
 

@@ -17,8 +17,10 @@ from dms_torch.solver import backends
 from dms_torch.solver.gradients import needs_gradient
 from dms_torch.solver.loop import Stopping
 from dms_torch.solver.modules import Numbers, SolverOptions
+from dms_torch.stored import stored
 
 
+@stored
 class Risk(NamedTuple):
     """``sure`` ``(B,)`` estimates ``‖û − ū‖²``. ``sugar`` ``(B, 2)`` is its gradient in (β, λ)."""
 

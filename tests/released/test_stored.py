@@ -2,7 +2,10 @@
 
 import dataclasses
 import json
+import pickle
+import pickletools
 import tarfile
+import typing
 from pathlib import Path
 
 import pytest
@@ -78,3 +81,18 @@ def test_plans_states_and_noise_models_open(folder):
 def test_a_moved_module_is_found_before_the_package_is_imported():
     run = python("-c", "import pickle; pickle.loads(b'cdms_torch.data.picture\\nPicture\\n.')")
     assert run.returncode == 0, run.stderr
+
+
+def test_pickles_name_no_module_that_could_move():
+    noisy = dms.cells((32, 32), 3).image + 0.05 * torch.randn(6, 1, 32, 32)
+    instrument = dms.Microscope(correlation="optics", outliers=1e-2)
+    real = dms.simulate_noise(dms.cells((96, 96)).image[None], instrument, seed=0)[0]
+    objects = [dms.denoise(real, model=model) for model in ("dms", "unrolled")]
+    objects += [dms.segment(noisy[:2]), dms.SugarOptimizer(), dms.DMSLayer(1, 1), dms.Denoiser()]
+    objects += [x for name in dms.__all__ if isinstance(x := getattr(dms, name), type)]
+    stream = pickle.dumps(objects, protocol=2)
+    named = [text for code, text, _ in pickletools.genops(stream) if code.name == "GLOBAL"]
+    assert {x for x in named if x.startswith("dms_torch.") and ".stored " not in x} == set()
+    assert list(map(type, pickle.loads(stream))) == list(map(type, objects))
+    assert typing.get_type_hints(dms.Solution)["image"] is torch.Tensor
+    assert typing.get_type_hints(dms.Denoised)["solver"] is dms.Plan

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from dms_torch.io.files import open_image
-from dms_torch.io.picture import find_measured
+from dms_torch.io.raster import find_measured
 from dms_torch.io.scene import Scene
 
 SIDE, MOST_TILES = 128, 1024

@@ -12,10 +12,12 @@ from torch.nn import functional
 from dms_torch import checks
 from dms_torch.noise.simulation import parts
 from dms_torch.noise.simulation.parts import Simulated, chance, log_uniform, pick, uniform
+from dms_torch.stored import stored
 
 _LUMA = torch.tensor([0.299, 0.587, 0.114]).view(3, 1, 1)
 
 
+@stored
 @dataclass(frozen=True)
 class Camera:
     """A sensor behind a Bayer mosaic, and the processing that makes an sRGB picture of it.

@@ -11,10 +11,12 @@ from torch import Tensor
 from dms_torch import checks
 from dms_torch.noise.simulation import parts
 from dms_torch.noise.simulation.parts import Simulated, chance, log_uniform, pick, uniform
+from dms_torch.stored import stored
 
 CORRELATIONS = ("none", "scan", "optics", "resize", "shift", "mosaic")
 
 
+@stored
 @dataclass(frozen=True)
 class Microscope:
     """A detector that counts photons, and what is done to its frames afterwards.

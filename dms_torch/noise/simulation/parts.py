@@ -12,11 +12,14 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+from dms_torch.stored import stored
+
 _Choice = TypeVar("_Choice")
 _MARGIN = 8
 """Mirrored pixels that keep an FFT from mixing opposite borders."""
 
 
+@stored
 class Simulated(NamedTuple):
     """A noisy image, and what the same instrument would give without noise."""
 
