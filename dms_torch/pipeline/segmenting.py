@@ -155,7 +155,9 @@ def frames_of(out: Any, spacing: Sequence[float] | None = None) -> Iterator[Fram
     edges = out.edges.detach().reshape(-1, *out.edges.shape[len(grid) :])
     if not isinstance(out, Denoised):
         for image, own in zip(_as_batch(out.image, grid, edges.shape[3:]), edges, strict=True):
-            yield Frame(image, own, spacing)
+            # Its noise is unknown, so only the contours tell objects from what is left of that.
+            nowhere = own.new_zeros(image.shape[1:], dtype=torch.bool)
+            yield Frame(image, own, spacing, None if (own > 0.5).any() else nowhere)
         return
     plan = out.solver
     arrangement, masks = plan.arrangement(out.image.shape), None

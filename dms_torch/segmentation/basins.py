@@ -14,12 +14,13 @@ from dms_torch.progress import progress_bar
 from dms_torch.segmentation.tiles import Box, tiles
 
 TILE_PIXELS = 2**20
+MIN_TILE_IN_HALOS = 4
 
 
 def flooded(height: np.ndarray, seeds: np.ndarray, mask: np.ndarray, halo: float) -> np.ndarray:
     """The watershed within ``mask``. The seeds are numbered throughout, so tiles agree on them."""
     labels, ndim = seeds.copy(), seeds.ndim
-    side = max(TILE_PIXELS ** (1 / ndim), 4 * halo)
+    side = max(TILE_PIXELS ** (1 / ndim), MIN_TILE_IN_HALOS * halo)
     for tile in progress_bar(tiles(seeds.shape, [side] * ndim, [halo] * ndim), desc="Labelling"):
         own = seeds[tile.around]
         free = mask[tile.around] & (own == 0)

@@ -33,14 +33,19 @@ MIN_DEPTH = 16
 
 def run_network(planes: Tensor, zooms: Sequence[float], kind: str | None) -> tuple[Tensor, Tensor]:
     """The logits and traits of ``(B, 3, H, W)`` planes, once resized by these ``zooms``."""
-    size = [max(round(n * zoom), 1) for n, zoom in zip(planes.shape[2:], zooms, strict=True)]
-    rows, columns = size
+    planes = zoomed(planes, zooms)
+    rows, columns = planes.shape[2:]
     padding = 0, -columns % STRIDE, 0, -rows % STRIDE
-    planes = functional.pad(resized(planes, size), padding, "replicate")
+    planes = functional.pad(planes, padding, "replicate")
     hints = torch.full((len(planes),), KINDS.index(kind) + 1 if kind else 0, device=planes.device)
     with runnable_convolutions(), torch.autocast(planes.device.type, enabled=False):
         logits, traits = pretrained(planes.device)(planes, hints)
     return logits[..., :rows, :columns], traits[..., : -(-rows // 4), : -(-columns // 4)]
+
+
+def zoomed(planes: Tensor, zooms: Sequence[float]) -> Tensor:
+    pairs = zip(planes.shape[2:], zooms, strict=True)
+    return resized(planes, [max(round(length * zoom), 1) for length, zoom in pairs])
 
 
 def resized(planes: Tensor, size: Sequence[int]) -> Tensor:

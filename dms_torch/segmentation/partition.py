@@ -28,7 +28,7 @@ HALO = 24
 
 
 def is_sharp(image: np.ndarray, contours: np.ndarray) -> bool:
-    """Whether the image is smooth but for steps one pixel wide, as the Mumford-Shah model has it."""
+    """Whether the image is smooth but for steps one pixel wide, as in the Mumford-Shah model."""
     on_contours = everywhere = 0.0
     for axis, (jump, contour) in enumerate(_links(image, contours)):
         crest = contour & (jump >= ndimage.maximum_filter1d(jump, 3, axis))
@@ -44,7 +44,9 @@ def enclosed_regions(image: np.ndarray, contours: np.ndarray, min_size: int) -> 
         for end in ends:
             slope[end] += jump
             shading[end] += jump * ~contour / (2 * slope.ndim)
-    seeds = components(local_minima(ndimage.gaussian_filter(slope, SLOPE_SMOOTHING), connectivity=1))
+    seeds = components(
+        local_minima(ndimage.gaussian_filter(slope, SLOPE_SMOOTHING), connectivity=1)
+    )
     basins = _flooded_within(slope, seeds, contours)
     return merged(basins, image, contours, min_size, shading)
 

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from dms_torch.datasets import KINDS
 from dms_torch.segmentation.levels import Levels
-from dms_torch.segmentation.maps import BEST_DIAMETER, run_network
+from dms_torch.segmentation.maps import BEST_DIAMETER, run_network, zoomed
 
 ZOOMS = (2, 1, 1 / 2, 1 / 4, 1 / 8, 1 / 16)
 WINDOW, WINDOWS = 96, 4
@@ -27,6 +27,12 @@ MIN_SIDE = 24
 MAX_SLICES = 24
 SIZE_PENALTY = 0.1
 """The certainty that a zoom loses if its objects are twice, or half, the best size."""
+FEW_PENALTY, FEW_ACROSS = 0.05, 10
+"""What it loses for each halving, if fewer than this many objects would span the image."""
+MIN_CERTAINTY = 0.2
+"""Below this, a zoom shows nothing."""
+MIN_DETAIL, SHADING_DEGREE = 0.01, 5
+"""Nor does one at which polynomials of this degree leave less than this share of the variance."""
 
 
 class Reading(NamedTuple):
@@ -53,19 +59,29 @@ def read_scale(
     zooms = [x for x in ZOOMS if x >= 1 or x * extent >= MIN_SIDE]
     if diameter:
         zooms = [min(BEST_DIAMETER / diameter, ZOOMS[0])]
-    best = max(_reading(stack, levels, steps, zoom, kind) for zoom in zooms)
+    readings = [x for zoom in zooms if (x := _reading(stack, levels, steps, zoom, kind))]
+
+    def merit(reading: Reading) -> float:
+        few = max(math.log2(FEW_ACROSS * reading.diameter / extent), 0)
+        return reading.merit - FEW_PENALTY * few
+
+    best = max(readings, key=merit, default=Reading(0, KINDS[0], min(BEST_DIAMETER, extent / 8)))
     return kind or best.kind, diameter or best.diameter
 
 
 def _reading(
     stack: Tensor, levels: Levels, steps: Sequence[float], zoom: float, kind: str | None
-) -> Reading:
+) -> Reading | None:
     zooms = [zoom * step for step in steps]
     planes = levels(_windows(stack, zooms)).transpose(0, 1)
+    if _is_shading(planes, zooms):
+        return None
     logits, traits = (x.cpu() for x in run_network(planes, zooms, kind))
     shares = logits[:, :2].sigmoid()
     # The overlap that the maps would have with the truth, if they are right about their own doubt.
     certainty = float((shares.square().sum((0, 2, 3)) / (shares.sum((0, 2, 3)) + 10)).prod())
+    if certainty < MIN_CERTAINTY:
+        return None
     inside, octaves = shares[:, 0, ::4, ::4].square() + 1e-6, traits[:, 0].clamp(-3, 4)
     each_once = inside * 4**-octaves
     found = 16 * 2 ** float((octaves * each_once).sum() / each_once.sum())
@@ -74,8 +90,19 @@ def _reading(
     return Reading(merit, KINDS[int(votes.argmax())], found / zoom)
 
 
+def _is_shading(planes: Tensor, zooms: Sequence[float]) -> bool:
+    """Shrunk far enough, a vignette would pass for an object."""
+    fit = planes = zoomed(planes, zooms).cpu()
+    for _ in range(2):
+        places = torch.linspace(-1, 1, fit.shape[-1], dtype=torch.float32, device="cpu")
+        basis = torch.linalg.qr(torch.vander(places, SHADING_DEGREE + 1)).Q
+        fit = (fit @ basis @ basis.T).mT
+    detail = (planes - fit).square().mean()
+    return bool(detail <= MIN_DETAIL * planes.var((2, 3), correction=0).mean())
+
+
 def _windows(stack: Tensor, zooms: Sequence[float]) -> Tensor:
-    """``(C, count, h, w)`` from the slices of a stack, drawn in proportion to their variance."""
+    """``(C, count, h, w)`` from the slices of a stack, drawn in proportion to their detail."""
     size = stack.shape[2:]
     whole = math.prod(size) * math.prod(zooms) <= WINDOWS * WINDOW**2
     sides = [n if whole else min(round(WINDOW / x), n) for n, x in zip(size, zooms, strict=True)]
@@ -92,7 +119,9 @@ def _windows(stack: Tensor, zooms: Sequence[float]) -> Tensor:
             sample[:, z, y // stride : (y + rows) // stride, x // stride : (x + columns) // stride]
             for z, y, x in places
         )
-        cumulated = np.cumsum([part.var((1, 2)).sum() for part in parts])
+        cumulated = np.cumsum(
+            [sum(np.square(np.diff(part, 2, k)).sum() for k in (1, 2)) for part in parts]
+        )
         drawn = np.searchsorted(cumulated, (np.arange(WINDOWS) + 0.5) / WINDOWS * cumulated[-1])
         places = [places[k] for k in np.unique(drawn)]
     return torch.stack([stack[:, z, y : y + rows, x : x + columns] for z, y, x in places], 1)

@@ -16,7 +16,7 @@ from dms_torch.segmentation.levels import Levels
 from dms_torch.segmentation.tiles import tiles
 
 BAND = 0.08
-"""How far a border may move, as a share of the diameter."""
+"""How far a border may move, as a share of the diameter. All but the smallest get 2 pixels."""
 MAX_MISFIT = 0.03
 """The variance about the two levels, over their squared difference, at which both count alike."""
 TILE_PIXELS = 2**19
@@ -26,7 +26,8 @@ def snapped(
     inside: np.ndarray, image: Tensor, levels: Levels, steps: Sequence[float], diameter: float
 ) -> np.ndarray:
     """The map of bytes ``inside``, which near a border now says how much of a pixel is covered."""
-    bands = [max(round(max(BAND * diameter, 2) / step), 1) for step in steps]
+    reach = max(BAND * diameter, min(diameter / 7, 2))
+    bands = [max(round(reach / step), 1) for step in steps]
     sides = [max(TILE_PIXELS ** (1 / inside.ndim), 12 * band) for band in bands]
     result = inside.copy()
     for tile in tiles(inside.shape, sides, [5 * band + 4 for band in bands]):
