@@ -16,9 +16,10 @@ from dms_torch.model.lattice import PLANE
 from dms_torch.model.penalties import L1Penalty
 from dms_torch.progress import announcing
 from dms_torch.solver import adjoint
+from dms_torch.solver.iteration import State, start
 from dms_torch.solver.kernels import loading
 from dms_torch.solver.kernels.memory import is_plain
-from dms_torch.solver.loop import Run, Stopping, run_plain
+from dms_torch.solver.loop import Run, Stopping, resume_plain, run_plain
 
 BACKENDS = ("auto", "torch", "numba", "triton")
 """``"numba"`` is the CPU kernel, which is built with Numba's LLVM bindings."""
@@ -78,6 +79,12 @@ def run(problem: Problem, stopping: Stopping, jacobians: bool, backend: str) -> 
     return iterate(problem, stopping, jacobians, backend).cropped(problem)
 
 
+def resume(problem: Problem, state: State | None, stopping: Stopping, backend: str) -> State:
+    """Run a known number of iterations from ``state``, or from the start. It spares Ψ."""
+    name = choose(backend, problem)
+    return (resume_plain if name == "torch" else _kernel(name).resume)(problem, state, stopping)
+
+
 def pull_back(
     problem: Problem, stopping: Stopping, grad_image: Tensor, grad_edges: Tensor, backend: str
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -103,14 +110,24 @@ def project(
     """
     if choose(backend, problem) == "numba":
         return _kernel("numba").project(problem, stopping, jacobians, weights, probes)
-    state, fidelity = iterate(problem, stopping, jacobians, backend).state, problem.fidelity
+    if stopping.tol:
+        state = iterate(problem, stopping, jacobians, backend).state
+    else:
+        state = resume(problem, start(problem, jacobians), stopping, backend)
+    return sums_of(problem, state, weights, probes)
+
+
+def sums_of(problem: Problem, state: State, weights: Tensor, probes: Tensor) -> Tensor:
+    """What ``project`` returns, for the solves that have reached ``state``."""
+    fidelity = problem.fidelity
     fields = (fidelity.blurred(state.image) - problem.noisy)[:, None]
     if state.image_jacobian is not None:
         fields = torch.cat([fields, fidelity.blurred(state.image_jacobian)], dim=1)
     fields = fidelity.crop(fields)
     residual = fields[:, 0]
-    products = (fields * onto[:, None] for onto in (weights * residual, probes))
-    return torch.stack([x.flatten(2).sum(2, dtype=sum_dtype(x)) for x in products], dim=1)
+    # Row by row first, so that the order of the sum does not depend on the thread count.
+    rows = torch.stack([(fields * x[:, None]).sum(-1) for x in (weights * residual, probes)], dim=1)
+    return rows.flatten(3).sum(3, dtype=sum_dtype(rows))
 
 
 @cache

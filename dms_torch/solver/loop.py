@@ -64,8 +64,7 @@ def drive(problem: Problem, state: State, advance: Advance, stopping: Stopping) 
     tol, max_iter, counts = stopping
     converged = problem.noisy.new_zeros(problem.noisy.shape[0], dtype=torch.bool)
     if tol == 0:
-        for done in _counting(max_iter, total=max_iter):
-            state, _ = advance(state, stopping.running(done))
+        state = repeat(state, advance, stopping)
         if counts is None:
             counts = torch.full_like(converged, max_iter, dtype=torch.int64)
         return Run(state, energy(problem, *state[:2]), counts, converged)
@@ -84,6 +83,16 @@ def drive(problem: Problem, state: State, advance: Advance, stopping: Stopping) 
         if (done + 1) % interval == 0 and converged.all():
             break
     return Run(state, value, iterations, converged)
+
+
+def repeat(state: State, advance: Advance, stopping: Stopping) -> State:
+    """Iterate from ``state`` for a known number of iterations."""
+    _, max_iter, counts = stopping
+    if counts is not None:  # one launch for all the iterations
+        running = counts > torch.arange(max_iter, device=counts.device)[:, None]
+    for done in _counting(max_iter, total=max_iter):
+        state, _ = advance(state, None if counts is None else running[done])
+    return state
 
 
 def _counting(iterations: int, total: int | None) -> Iterable[int]:
@@ -113,8 +122,13 @@ def step_running(problem: Problem, state: State, running: Tensor | None) -> Stat
 
 def run_plain(problem: Problem, stopping: Stopping, jacobians: bool) -> Run:
     """The torch back end: any device, any penalty, maps of β and λ."""
+    return drive(problem, start(problem, jacobians), _plain(problem), stopping)
 
-    def advance(state: State, running: Tensor | None) -> tuple[State, None]:
-        return step_running(problem, state, running), None
 
-    return drive(problem, start(problem, jacobians), advance, stopping)
+def resume_plain(problem: Problem, state: State | None, stopping: Stopping) -> State:
+    """``backends.resume`` in plain torch."""
+    return repeat(state or start(problem), _plain(problem), stopping)
+
+
+def _plain(problem: Problem) -> Advance:
+    return lambda state, running: (step_running(problem, state, running), None)

@@ -1,16 +1,18 @@
-"""Two ways down a surface of two variables: L-BFGS on its gradient, and steps on its values."""
+"""Ways down a surface: L-BFGS on its gradient, steps on its values, and along one solve."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 
 Point = tuple[float, float]
 Patterns = Sequence[Sequence[Point]]
 
+GAINS_LEFT = 3
+"""A solve's gains shrink, so this many times the last one bounds all that are to come."""
 _MOST_MOVES = 16
 _WALL = 1e10
 """Stands in for a loss that is not finite, from which a line search would not come back."""
@@ -52,8 +54,11 @@ def pattern_search(
     start: Point,
     patterns: Patterns,
     least_gain: float = 0,
-) -> None:
-    """For each pattern in turn, take its moves, forwards or backwards, while one gains enough."""
+) -> Point:
+    """For each pattern in turn, take its moves, forwards or backwards, while one gains enough.
+
+    Returns where it ends.
+    """
     here, lowest = start, function(*start)
     for pattern in patterns:
         moves = [*pattern, *((-x, -y) for x, y in pattern)]
@@ -66,3 +71,29 @@ def pattern_search(
                     break
             else:
                 break
+    return here
+
+
+class Scored(NamedTuple):
+    """A solve's risk after a number of iterations."""
+
+    sure: float
+    iterations: int
+
+
+def score_as_it_goes(
+    risk_after: Callable[[int], float],
+    counts: Iterable[int],
+    to_beat: float,
+    least_gain: Callable[[float], float],
+) -> Scored:
+    """The best of ``counts``. A solve ends once it gains too little, or cannot catch up."""
+    best = Scored(math.inf, 1)
+    for count in counts:
+        sure = risk_after(count)
+        if not (gain := best.sure - sure) > least_gain(sure):
+            break
+        best = Scored(sure, count)
+        if sure - GAINS_LEFT * gain > to_beat:
+            break
+    return best

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from dms_torch import checks
 from dms_torch.progress import progress_bar, showing_progress
-from dms_torch.solver.loop import Stopping
 from dms_torch.solver.modules import Numbers, SolverOptions
 from dms_torch.stored import stored
 from dms_torch.tuning.risk import estimate, paper_trials
@@ -53,20 +52,10 @@ def grid_search(
     options.check(noisy, sigma=levels, betas=betas, lams=lams)
     if not len(betas) * len(lams):
         raise ValueError("The grid is empty. Pass at least one value in betas and one in lams.")
-    trials, stopping = (
-        paper_trials(noisy, levels, probes, seed, options, options.mask_for(noisy)),
-        Stopping(options.tol, options.max_iter),
-    )
+    trials = paper_trials(noisy, levels, probes, seed, options, options.mask_for(noisy))
     with showing_progress(progress):
         values = [
-            estimate(
-                trials,
-                beta.expand_as(levels),
-                lam.expand_as(levels),
-                stopping,
-                options,
-                sugar=False,
-            )
+            estimate(trials, beta.expand_as(levels), lam.expand_as(levels), options, sugar=False)
             for beta, lam in progress_bar(list(product(betas, lams)), desc="Grid search")
         ]
     sure = torch.cat(values, dim=1)

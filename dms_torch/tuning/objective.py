@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
-import torch
-
-from dms_torch.solver import backends
-from dms_torch.solver.loop import Stopping
+from dms_torch.solver.iteration import State
 from dms_torch.solver.modules import SolverOptions
 from dms_torch.stored import stored
-from dms_torch.tuning.risk import Trials, estimate
+from dms_torch.tuning.risk import Trials
 from dms_torch.tuning.sample import Sample
 
 RESOLUTION = 0.003
@@ -40,7 +37,7 @@ class Evaluation(NamedTuple):
 class Settings(NamedTuple):
     """What ``SugarOptimizer`` was asked for. ``None`` leaves the choice to the search.
 
-    With ``counted``, the search scores solves of ``iteration_count`` steps, which a plan repeats.
+    With ``counted``, the search also chooses a number of iterations, which a plan repeats.
     Otherwise it is for a solver that stops by its energy.
     """
 
@@ -68,14 +65,28 @@ class Search(NamedTuple):
         return Search(best, history, self.noise * risk_unit, self.iterations)
 
 
+@dataclass
+class Paused:
+    """Where the solves of a sample stand. They have not begun while it is empty."""
+
+    state: State | None = None
+
+
 class Query(NamedTuple):
-    """A request for SURE. With no count of ``iterations``, the solver's own rule stops it."""
+    """A question about the solves at one point.
+
+    Attributes:
+        iterations: how many to run. With ``None`` the solver's own rule stops it.
+        goal: ``"sure"``, ``"sugar"`` for SURE and its gradient, or the ``"iterations"`` taken.
+        paused: solves to take on, instead of new ones.
+    """
 
     trials: Trials
     beta: float
     lam: float
     iterations: int | None
-    sugar: bool
+    goal: str
+    paused: Paused | None = None
 
 
 Estimator = Callable[[Query], list[float]]
@@ -105,7 +116,7 @@ class Objective:
     def evaluate(self, beta: float, lam: float, sugar: bool) -> Evaluation:
         """A point that is not recorded, and so cannot be chosen."""
         count = self.iterations(beta, lam) if self.iterations else None
-        sums = self.estimator(Query(self.trials, beta, lam, count, sugar))
+        sums = self.estimator(Query(self.trials, beta, lam, count, "sugar" if sugar else "sure"))
         return Evaluation(beta, lam, sums[0], (sums[1], sums[2]) if sugar else None)
 
     @property
@@ -113,44 +124,11 @@ class Objective:
         """The lowest SURE so far. A line search need not end on it."""
         return min(self.history, key=lambda x: x.sure if math.isfinite(x.sure) else math.inf)
 
-    def conclude(self, options: SolverOptions, earlier: Sequence[Evaluation] = ()) -> Search:
+    def conclude(self, earlier: Sequence[Evaluation] = ()) -> Search:
         """End the search on the best point."""
         best = self.best
         if self.iterations:
             count = self.iterations(best.beta, best.lam)
         else:
-            parts, mask = self.trials.inputs[:, 0], self.trials.measured
-            mask = None if mask is None else mask[:, 0] > 0
-            beta, lam = parts.new_tensor(best[:2])
-            problem = options.problem(parts, beta, lam, mask)
-            stopping = Stopping(options.tol, options.max_iter)
-            count = int(backends.run(problem, stopping, False, options.backend).iterations.median())
+            count = int(self.estimator(Query(self.trials, *best[:2], None, "iterations"))[0])
         return Search(best, [*earlier, *self.history], self.noise, count)
-
-
-def answer_all(queries: list[Query], options: SolverOptions) -> list[list[float]]:
-    """Solve the queries of like shape together, and read each batch back once."""
-    groups: dict[Any, list[int]] = defaultdict(list)
-    for index, query in enumerate(queries):
-        kind = query.sugar, query.iterations is None, query.trials.measured is None
-        groups[query.trials.inputs.shape[1:], kind].append(index)
-    answers: list[list[float]] = [[] for _ in queries]
-    for indices in groups.values():
-        rows = iter(_estimate_together([queries[i] for i in indices], options))
-        for index in indices:
-            parts = [next(rows) for _ in queries[index].trials.gain]
-            answers[index] = [sum(column) for column in zip(*parts, strict=True)]
-    return answers
-
-
-def _estimate_together(queries: list[Query], options: SolverOptions) -> list[list[float]]:
-    trials = queries[0].trials
-    if len(queries) > 1:
-        fields = zip(*(query.trials for query in queries), strict=True)
-        trials = Trials(*(torch.cat(x) for x in fields if x[0] is not None))
-    owners = [query for query in queries for _ in range(len(query.trials.gain))]
-    beta, lam = trials.gain.new_tensor([(query.beta, query.lam) for query in owners]).unbind(1)
-    stopping = Stopping(options.tol, options.max_iter)
-    if counts := [query.iterations for query in owners if query.iterations]:
-        stopping = Stopping(0, max(counts), torch.tensor(counts, device=beta.device))
-    return estimate(trials, beta, lam, stopping, options, queries[0].sugar).tolist()

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,10 +16,11 @@ from dms_torch.progress import progress_bar, showing_progress
 from dms_torch.solver.iteration import ETA
 from dms_torch.solver.modules import Numbers, SolverOptions
 from dms_torch.stored import stored
+from dms_torch.tuning.batching import Oracle
 from dms_torch.tuning.blur_search import blur_search
 from dms_torch.tuning.default_search import default_search
 from dms_torch.tuning.lockstep import in_lockstep
-from dms_torch.tuning.objective import Evaluation, Query, Search, Settings, answer_all
+from dms_torch.tuning.objective import Evaluation, Query, Search, Settings
 from dms_torch.tuning.paper_search import paper_search
 from dms_torch.tuning.target import Target
 
@@ -103,46 +103,40 @@ class SugarOptimizer:
         checks.check_finite(noisy, mask=(mask := options.mask_for(noisy)))
         levels = checks.per_image(checks.as_positive(sigma, "sigma"), noisy, "sigma")
         checks.check_positive(levels, "sigma")
-        work = noisy.detach().to(checks.work_dtype(noisy))
+        work = noisy.detach().to("cpu", checks.work_dtype(noisy))
         masks: Sequence[Tensor | None] = [None] * len(work)
         if mask is not None:
+            mask = mask.cpu()
             work, masks = fill(work, mask, options.lattice), mask.expand_as(work).split(1)
         targets = list(map(Target, work.split(1), map(NoiseModel, levels.tolist()), masks))
         with showing_progress(self.progress):
-            searches = run_searches(targets, self.preset, self.settings)
-        beta, lam, risk = work.new_tensor([search.best[:3] for search in searches]).unbind(1)
+            searches = run_searches(targets, self.preset, self.settings, noisy.device)
+        best = [search.best[:3] for search in searches]
+        beta, lam, risk = noisy.new_tensor(best, dtype=work.dtype).unbind(1)
         tuning = Tuning(beta, lam, risk, [search.history for search in searches])
         tuning.iterations = tuple(search.iterations for search in searches)
         return tuning
 
 
-def run_searches(targets: Sequence[Target], preset: str, settings: Settings) -> list[Search]:
-    """Search for each target on its own, with their solves batched."""
+def run_searches(
+    targets: Sequence[Target], preset: str, settings: Settings, device: torch.device
+) -> list[Search]:
+    """Search for each target, which is on the host, with their solves batched on the ``device``."""
     searches: list[Search] = []
     with progress_bar(desc="Tuning", unit=" evaluations") as bar:
 
-        def answer(queries: list[Query]) -> list[list[float]]:
+        def answer(oracle: Oracle, queries: list[Query]) -> list[list[float]]:
             bar.update(len(queries))
-            return answer_all(queries, settings.options)
+            return oracle(queries)
 
         if preset == "default" and settings.options.blur is not None:
-            searches = [blur_search(target, settings, bar.update) for target in targets]
+            searches = [blur_search(target, settings, device, bar.update) for target in targets]
         while waiting := targets[len(searches) :]:
-            device = waiting[0].frames.device
-            stream = torch.cuda.current_stream(device) if device.type == "cuda" else None
-            # Apple's GPUs may be called from one thread only, and a lone search needs no other.
-            together = waiting[: 1 if device.type == "mps" else IMAGES_AT_ONCE]
-            jobs = [partial(_on_stream, stream, PRESETS[preset], x, settings) for x in together]
-            searches += in_lockstep(jobs, answer)
+            jobs = [partial(PRESETS[preset], x, settings) for x in waiting[:IMAGES_AT_ONCE]]
+            searches += in_lockstep(jobs, partial(answer, Oracle(settings.options, device)))
     for search, target in zip(searches, targets, strict=True):
         _check_risk(search, target, 0 if settings.counted else settings.options.tol)
     return searches
-
-
-def _on_stream(stream: Any, search: Callable[..., Search], *arguments: Any) -> Search:
-    """Each search has its own thread, and the current CUDA stream belongs to a thread."""
-    with nullcontext() if stream is None else torch.cuda.stream(stream):
-        return search(*arguments)
 
 
 def _check_risk(search: Search, target: Target, tol: float) -> None:

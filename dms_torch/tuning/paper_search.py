@@ -47,4 +47,4 @@ def paper_search(target: Target, settings: Settings, estimator: Estimator) -> Se
     steps = settings.steps or 20
     limits = {"max_iter": steps, "max_eval": 3 * steps, "tolerance_grad": 1e-8}
     quasi_newton(loss, (0, 0), (floor, (math.inf, math.inf)), **limits)
-    return objective.conclude(settings.options)
+    return objective.conclude()

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from dms_torch import checks
+from dms_torch.model.energy import Problem
 from dms_torch.model.fidelity import Fidelity
 from dms_torch.model.lattice import PLANE, Lattice
 from dms_torch.model.mask import fill
@@ -47,6 +48,13 @@ class Trials(NamedTuple):
     offset: Tensor
     measured: Tensor | None = None
 
+    def to(self, device: torch.device) -> Trials:
+        """On another device, with the sums in the precision that it has."""
+        fields = [None if x is None else x.to(device) for x in (*self[:3], self.measured)]
+        like = self.inputs.new_empty(0, device=device)
+        sums = (x.to(checks.sum_dtype(like)).to(device) for x in (self.gain, self.offset))
+        return Trials._make([*fields[:3], *sums, fields[3]])
+
 
 def stein_risk(
     noisy: Tensor,
@@ -83,8 +91,7 @@ def stein_risk(
     )
     options.check(noisy, beta=beta, lam=lam, sigma=sigma)
     trials = paper_trials(noisy, sigma, probes, seed, options, options.mask_for(noisy))
-    stopping = Stopping(options.tol, options.max_iter)
-    values = estimate(trials, beta.detach(), lam.detach(), stopping, options, sugar=True)
+    values = estimate(trials, beta.detach(), lam.detach(), options, sugar=True)
     sure, sugar = values[:, 0], values[:, 1:]
     options.check_result(noisy, sure)
     if needs_gradient(beta, lam):
@@ -168,31 +175,38 @@ def total(values: Tensor) -> Tensor:
     return values.sum(-1).flatten(1).cumsum(1, dtype=checks.sum_dtype(values))[:, -1]
 
 
-def estimate(
-    trials: Trials,
+def problem_of(
+    inputs: Tensor,
     beta: Tensor,
     lam: Tensor,
-    stopping: Stopping,
     options: SolverOptions,
-    sugar: bool,
-) -> Tensor:
-    """SURE, then SUGAR if asked for, as ``(P, 1)`` or ``(P, 3)``. It is all one batch of solves."""
-    count, solves = trials.inputs.shape[:2]
-
-    def for_each_solve(values: Tensor) -> Tensor:
-        return values[:, None].expand(count, solves).flatten()
-
-    inputs, weights, probes = (x.flatten(0, 1) for x in trials[:3])
-    mask = None if trials.measured is None else trials.measured.flatten(0, 1)
+    measured: Tensor | None = None,
+) -> Problem:
+    """For the solves of some trials as one batch. Their inputs are filled already."""
     plain = options if options.mask is None else replace(options, mask=None)
-    problem = plain.problem(inputs, for_each_solve(beta), for_each_solve(lam))
-    if mask is not None:  # the inputs are filled already
-        blur = problem.fidelity.blur
-        mask = mask if blur is None else blur.extend(mask, "constant")
-        problem = problem._replace(fidelity=Fidelity(mask, blur))
-    if stopping.counts is not None:
-        stopping = stopping._replace(counts=for_each_solve(stopping.counts))
-    sums = backends.project(problem, stopping, sugar, options.backend, weights, probes)
-    misfit, on_probe = sums.unflatten(0, (count, solves)).unbind(2)
+    problem = plain.problem(inputs, beta, lam)
+    if measured is None:
+        return problem
+    blur = problem.fidelity.blur
+    mask = measured if blur is None else blur.extend(measured, "constant")
+    return problem._replace(fidelity=Fidelity(mask, blur))
+
+
+def from_sums(trials: Trials, sums: Tensor) -> Tensor:
+    """SURE ``(P, 1)``, or with SUGAR ``(P, 3)``, from what ``backends.project`` gave."""
+    misfit, on_probe = sums.unflatten(0, trials.inputs.shape[:2]).unbind(2)
     misfit = torch.cat([misfit[:, 0, :1] + trials.offset[:, None], 2 * misfit[:, 0, 1:]], dim=1)
     return misfit + trials.gain[:, None] * (on_probe[:, 1:].mean(1) - on_probe[:, 0])
+
+
+def estimate(
+    trials: Trials, beta: Tensor, lam: Tensor, options: SolverOptions, sugar: bool
+) -> Tensor:
+    """``from_sums`` for one batch of solves, which stop by the options' own rule."""
+    beta, lam = (x[:, None].expand(trials.inputs.shape[:2]).flatten() for x in (beta, lam))
+    inputs, weights, probes = (x.flatten(0, 1) for x in trials[:3])
+    measured = None if trials.measured is None else trials.measured.flatten(0, 1)
+    problem = problem_of(inputs, beta, lam, options, measured)
+    stopping = Stopping(options.tol, options.max_iter)
+    sums = backends.project(problem, stopping, sugar, options.backend, weights, probes)
+    return from_sums(trials, sums)

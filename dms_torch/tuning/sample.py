@@ -29,14 +29,14 @@ class Sampling(NamedTuple):
     Attributes:
         values: the most pixel values to look at.
         probed: pixel values times probes to aim for.
-        crop: the most slices, rows and columns in a crop. An image takes the last two.
+        crops: the largest crop of an image, and that of a volume.
         step: ``ε/σ``.
         spikes: whether to read the noise of spikes off the image, instead of probing them.
     """
 
     values: int
     probed: int
-    crop: tuple[int, ...]
+    crops: tuple[tuple[int, int], tuple[int, int, int]]
     step: float
     spikes: bool = False
 
@@ -126,7 +126,7 @@ def _crops(
     kind has its share, and a few bright cells on a dark ground are not missed.
     """
     frames = target.frames
-    size = _crop_size(frames.shape[2:], sampling.crop)
+    size = _crop_size(frames.shape[2:], sampling.crops[frames.ndim - 4])
     inner = tuple(range(-len(size) - 1, 0))
 
     def tiles(values: Tensor) -> Tensor:
@@ -162,6 +162,5 @@ def _crops(
 
 def _crop_size(shape: tuple[int, ...], most: tuple[int, ...]) -> list[int]:
     """Sides that divide the image evenly. What a short axis leaves over goes to the last one."""
-    most = most[-len(shape) :] if len(shape) == 2 else (most[0], most[1] // 2, most[2] // 2)
     size = [side // math.ceil(side / limit) for side, limit in zip(shape[:-1], most, strict=False)]
     return [*size, shape[-1] // math.ceil(shape[-1] / (math.prod(most) // math.prod(size)))]

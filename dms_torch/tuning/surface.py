@@ -33,9 +33,16 @@ class Surface(Objective):
     ) -> None:
         super().__init__(estimator, sample, iterations)
         self.lam_unit = lam_unit
+        self._without_edges: dict[float, float] = {}
 
     def at(self, x: float, y: float, sugar: bool = False) -> Evaluation:
         return self(2**x, self.lam_unit * 2**y, sugar)
+
+    def without_edges(self, beta: float) -> float:
+        """SURE at a λ that closes every edge. The point cannot be chosen."""
+        if beta not in self._without_edges:
+            self._without_edges[beta] = self.evaluate(beta, self.lam_unit * 2**12, False).sure
+        return self._without_edges[beta]
 
     def descend(self, start: Point, steps: int, bounds: Bounds) -> None:
         """L-BFGS."""
@@ -51,13 +58,20 @@ class Surface(Objective):
 
         quasi_newton(loss, start, bounds, max_iter=steps, max_eval=steps, tolerance_grad=0.04)
 
-    def walk(self, patterns: Patterns, bounds: Bounds, least_gain: float) -> None:
-        """Pattern search from the best point so far."""
+    def walk(
+        self,
+        patterns: Patterns,
+        bounds: Bounds,
+        least_gain: float,
+        until: Callable[[], bool] = lambda: False,
+    ) -> None:
+        """Pattern search from the best point so far, or ``until`` enough is known."""
         low, high = bounds
 
         def sure(x: float, y: float) -> float:
             inside = low[0] <= x <= high[0] and low[1] <= y <= high[1]
-            return self.at(x, y).sure if inside and not self._is_uphill(x, y) else math.inf
+            wanted = inside and not self._is_uphill(x, y) and not until()
+            return self.at(x, y).sure if wanted else math.inf
 
         x, y = math.log2(self.best.beta), math.log2(self.best.lam / self.lam_unit)
         pattern_search(sure, on_lattice(x, y), patterns, least_gain)

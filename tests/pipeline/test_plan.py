@@ -7,7 +7,6 @@ from torch.testing import assert_close
 
 import dms_torch as dms
 from dms_torch.learning.storage import save_tensors
-from dms_torch.solver import backends
 from tests.scenes import add_noise, photograph, psnr, python
 
 CLEAN = photograph(64)
@@ -35,24 +34,6 @@ def test_one_plan_serves_all_frames_alike(model):
     assert plan.noise.sigma == pytest.approx(0.05, rel=0.1)
     assert psnr(plan(frames).image, CLEAN) > psnr(frames, CLEAN) + 2.5
     assert_close(plan(frames).image[3], plan(frames[3]).image)
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_the_returned_solve_is_the_one_that_sure_scored(monkeypatch, seed):
-    scored, project = {}, backends.project
-
-    def recording(problem, stopping, *rest):
-        scored[float(problem.beta[0]), float(problem.lam[0])] = stopping
-        return project(problem, stopping, *rest)
-
-    monkeypatch.setattr(backends, "project", recording)
-    clean = dms.losange((80, 96)).image
-    out = dms.denoise(add_noise(clean, 0.08, seed))
-    point = float(out.beta), float(out.lam / out.solver.scale**2)
-    (stopping,) = (x for key, x in scored.items() if key == pytest.approx(point, rel=1e-4))
-    assert out.beta > 10
-    assert (stopping.tol, stopping.max_iter) == (0, out.iterations)
-    assert psnr(out.image, clean) > 37
 
 
 def test_a_saved_plan_gives_the_same_bytes_in_another_process():

@@ -2,9 +2,10 @@ import pytest
 import torch
 
 import dms_torch as dms
-from dms_torch.solver.loop import Stopping
 from dms_torch.solver.modules import SolverOptions
-from dms_torch.tuning.risk import estimate, make_trials
+from dms_torch.tuning.batching import Oracle
+from dms_torch.tuning.objective import Query
+from dms_torch.tuning.risk import make_trials
 from dms_torch.tuning.spikes import spike_noise
 
 SIGMA = 0.05
@@ -43,8 +44,7 @@ def test_with_all_noise_known_the_estimate_follows_the_true_error(noise):
     noisy, sigma = clean + noise, torch.tensor([SIGMA], dtype=torch.float64)
     trials = make_trials(noisy, sigma, torch.ones(1, 1, 1, 128, 128), 0.4 * sigma, known=noise)
     for lam in (0.003, 0.03):
-        point = torch.tensor([8.0]), torch.tensor([lam])
-        risk = estimate(trials, *point, Stopping(0, 40), SolverOptions(), sugar=False)
-        error = (dms.SLPAM(*point, tol=0, max_iter=40)(noisy).image - clean).square().sum()
+        ((risk,),) = Oracle(SolverOptions(), noisy.device)([Query(trials, 8.0, lam, 40, "sure")])
+        error = (dms.SLPAM(8.0, lam, tol=0, max_iter=40)(noisy).image - clean).square().sum()
         surplus = noise.square().sum() - noise.numel() * SIGMA**2
-        assert risk.item() == pytest.approx((error + surplus).item(), rel=1e-3)
+        assert risk == pytest.approx((error + surplus).item(), rel=1e-3)

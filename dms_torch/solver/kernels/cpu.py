@@ -34,6 +34,12 @@ def run(problem: Problem, stopping: Stopping, jacobians: bool) -> Run:
     return Run(State(**state), energy, iterations.long(), converged.bool())
 
 
+def resume(problem: Problem, state: State | None, stopping: Stopping) -> State:
+    """Run a known number of iterations from ``state``, or from the start."""
+    launch = Launcher(problem, False, "state")
+    return State(**_solve(launch, _arrays(launch, state), stopping)[0])
+
+
 def project(
     problem: Problem, stopping: Stopping, jacobians: bool, weights: Tensor, probes: Tensor
 ) -> Tensor:
@@ -61,7 +67,7 @@ class Stretches(adjoint.Stretches):
         return math.ceil(total / math.ceil(total / longest))
 
     def forward(self, state: State | None, stopping: Stopping) -> State:
-        return State(**_solve(self.launch_forward, self._arrays(state), stopping)[0])
+        return State(**_solve(self.launch_forward, _arrays(self.launch, state), stopping)[0])
 
     def reverse(
         self, state: State | None, stopping: Stopping, carried: adjoint.Adjoint
@@ -71,11 +77,12 @@ class Stretches(adjoint.Stretches):
         # The sums may change in place: what a tile reads of another's, it never uses.
         writes = reads | _empty_like({name: reads[name] for name in ("to_image", "to_edges")})
         sweep = Sweep(stopping.max_iter, _tile(launch, stopping.max_iter * 2))
-        launch(images, _counts(stopping, images), sweep, reads | self._arrays(state), writes)
+        launch(images, _counts(stopping, images), sweep, reads | _arrays(launch, state), writes)
         return adjoint.Adjoint(*writes.values())
 
-    def _arrays(self, state: State | None) -> Arrays:
-        return self.launch.start() if state is None else {"image": state[0], "edges": state[1]}
+
+def _arrays(launch: Launcher, state: State | None) -> Arrays:
+    return launch.start() if state is None else {"image": state[0], "edges": state[1]}
 
 
 def _empty_like(arrays: Arrays) -> Arrays:

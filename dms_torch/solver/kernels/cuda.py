@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,7 +16,7 @@ from dms_torch.solver.iteration import ETA, State, damping, start
 from dms_torch.solver.kernels.cuda_reverse import reverse_edges, reverse_image
 from dms_torch.solver.kernels.cuda_steps import iterate
 from dms_torch.solver.kernels.memory import address, materialised
-from dms_torch.solver.loop import Run, Stopping, drive
+from dms_torch.solver.loop import Run, Stopping, drive, repeat
 
 BLOCK_PIXELS = 256
 
@@ -68,12 +69,14 @@ class _Launcher:
 
 def run(problem: Problem, stopping: Stopping, jacobians: bool) -> Run:
     """Solve a batch."""
-    launch = _Launcher(problem)
-
-    def advance(state: State, running: Tensor | None) -> tuple[State, Tensor | None]:
-        return launch.step(state, running, with_energy=stopping.tol > 0)
-
+    advance = partial(_Launcher(problem).step, with_energy=stopping.tol > 0)
     return drive(problem, start(problem, jacobians), advance, stopping)
+
+
+def resume(problem: Problem, state: State | None, stopping: Stopping) -> State:
+    """Run a known number of iterations from ``state``, or from the start."""
+    advance = partial(_Launcher(problem).step, with_energy=False)
+    return repeat(state or start(problem), advance, stopping)
 
 
 class Stretches(adjoint.Stretches):

@@ -21,6 +21,8 @@ from dms_torch.solver.kernels.workspace import CACHE_LINE, Workspace, lay_out
 
 TASK_UPDATES = 5_000_000
 """Pixel updates, some milliseconds' worth, to hand to a thread at a time."""
+SHORT_UPDATES = 200_000
+"""Fewer are done before another thread has woken."""
 LONG_UPDATES = 200_000_000
 """A thread that may be busy for longer, some tenths of a second, must be open to Ctrl-C."""
 
@@ -95,7 +97,9 @@ class Launcher:
 
         kernel, count = jit.compiled(solve_tasks, variant, 4), len(images) * len(space.tiles)
         pixels = self.channels * math.prod(self.size)
-        shares = min(count, max(torch.get_num_threads(), sum(counts) * pixels // TASK_UPDATES))
+        updates = sum(counts) * pixels
+        takers = min(torch.get_num_threads(), 1 + updates * variant.fields // SHORT_UPDATES)
+        shares = min(count, max(takers, updates // TASK_UPDATES))
         idle: list[np.ndarray] = []
 
         def solve(share: int, _buffers: object = (reads, writes, tables)) -> None:
