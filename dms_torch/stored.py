@@ -23,6 +23,8 @@ PARTS = {
     "noise.outliers": ("Outliers",),
     "noise.simulation.parts": ("Simulated",),
     "pipeline.contours": ("Contours",),
+    "pipeline.tuned_bands": ("TunedBands",),
+    "pipeline.tuned_movie": ("TunedMovie",),
     "pipeline.tuned_network": ("TunedNetwork",),
     "pipeline.tuned_solver": ("TunedSolver",),
     "segmentation.results": ("SegmentedFrames",),

@@ -14,7 +14,7 @@ from dms_torch import checks
 from dms_torch.noise.model import NoiseModel
 from dms_torch.pipeline.arrangement import Arrangement
 from dms_torch.pipeline.arrays import as_floats
-from dms_torch.pipeline.fitting import blank_sample, fit_each, hint_at_slices
+from dms_torch.pipeline.fitting import blank_sample, fit_each, fit_movies, hint_at_slices
 from dms_torch.pipeline.options import Options
 from dms_torch.pipeline.plan import Plan
 from dms_torch.pipeline.runner import solve_window
@@ -131,11 +131,14 @@ def denoise(
     options.check_blur(series.shape)
     series.check_masks()
     window = series.read()
-    samples = samples_of_each(series, window, entire=preset == "paper")
-    if axes is None and channel_axis is None and samples[0]:
-        hint_at_slices(samples[0].values, series)
     with showing_progress(progress):
-        plan = fit_each([x or blank_sample(series) for x in samples], sigma, options)
+        if series.is_movie:
+            plan = fit_movies(list(series.clips()), sigma, options)
+        else:
+            samples = samples_of_each(series, window, entire=preset == "paper")
+            plan = fit_each([x or blank_sample(series) for x in samples], sigma, options)
+            if axes is None and channel_axis is None and samples[0] and not plan.is_tiled:
+                hint_at_slices(samples[0].values, series)
         plan.axes = axes and axes.upper()
         plan.keep(series.arrangement, mask, within)
         return _result(solve_window(plan, window), plan, series.arrangement)
@@ -163,8 +166,9 @@ def figures_of(solution: Any, plan: Any) -> dict[str, Any]:
     table = image.new_tensor(list(rows.values()), dtype=checks.work_dtype(image))
     figures = dict.fromkeys(("sigma", "beta", "lam", "risk"))
     figures |= zip(rows, table.repeat_interleave(count // len(plan.noises), 1), strict=True)
-    if "beta" in plan._buffers and not plan.searches:  # it was loaded, or adjusted
-        figures |= {"beta": plan.beta.expand(count), "lam": plan.lam.expand(count)}
+    if "beta" in plan._buffers and not plan.searches:  # loaded, adjusted, or tiled
+        each = count // len(plan.noises)
+        figures |= {x: getattr(plan, x).repeat_interleave(each) for x in ("beta", "lam")}
     if "iterations" in solution._fields:
         return figures | {"iterations": solution.iterations, "converged": solution.converged}
     each = count // len(plan.noises)

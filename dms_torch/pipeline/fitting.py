@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from dms_torch import checks
+from dms_torch.movies.bands import noise_between_bands
 from dms_torch.noise.channels import noise_sources
 from dms_torch.noise.estimation import Estimate, examine, examine_white
 from dms_torch.noise.model import NoiseModel
@@ -20,10 +21,13 @@ from dms_torch.noise.sigma import check_given_level, white_noise
 from dms_torch.noise.slices import as_slices
 from dms_torch.pipeline.arrangement import MAX_COLOUR_CHANNELS
 from dms_torch.pipeline.contours import Contours
+from dms_torch.pipeline.movie_sampling import examine_movie, runs_of, single_frames
 from dms_torch.pipeline.options import Options
 from dms_torch.pipeline.plan import Plan, prepared
 from dms_torch.pipeline.sampling import Frames, is_large, sample_of
 from dms_torch.pipeline.series import Series
+from dms_torch.pipeline.tuned_bands import TunedBands, noises_of_bands
+from dms_torch.pipeline.tuned_movie import TunedMovie, check_suits_movies
 from dms_torch.pipeline.tuned_network import TunedNetwork
 from dms_torch.pipeline.tuned_solver import TunedSolver
 from dms_torch.progress import showing_progress
@@ -71,10 +75,13 @@ def fit(
     # The paper's search sees every pixel, if they are in memory.
     in_memory = isinstance(sample, Tensor) or type(sample).__name__ == "ndarray"
     frames = _checked_sample(series, entire=preset == "paper" and in_memory)
-    if axes is None and channel_axis is None:
-        hint_at_slices(frames.values, series)
     with showing_progress(progress):
-        plan = fit_each([frames], sigma, options)
+        if series.is_movie:
+            plan = fit_movies([series], sigma, options)
+        else:
+            plan = fit_each([frames], sigma, options)
+    if axes is None and channel_axis is None and not plan.is_tiled:
+        hint_at_slices(frames.values, series)
     plan.axes = axes and axes.upper()
     plan.keep(series.arrangement, mask, within)
     return plan
@@ -108,12 +115,18 @@ def estimate_noise(
 
 def examine_series(series: Series) -> Estimate:
     """``estimate_noise``, with the evidence behind the model."""
-    return examine(*_checked_sample(series)[:2])
+    sample = _checked_sample(series)
+    if series.is_movie:
+        return examine_movie(runs_of(series) or [sample])[0]
+    bands = noise_between_bands(*sample[:2])
+    return Estimate(bands) if bands else examine(*sample[:2])
 
 
 def fit_series(series: Series, sigma: float | None, options: Options) -> Plan:
     """One plan for all the frames. If they have no measured pixel, it changes nothing."""
     options.check_blur(series.shape)
+    if series.is_movie:
+        return fit_movies([series], sigma, options)
     sample = sample_of(series, entire=options.preset == "paper")
     return fit_each([sample or blank_sample(series)], sigma, options)
 
@@ -168,12 +181,42 @@ def hint_at_slices(sample: Tensor, series: Series) -> None:
 
 def fit_each(samples: Sequence[Frames], sigma: Numbers | None, options: Options) -> Plan:
     """A plan with one tuning for each sample."""
+    given = list(zip(samples, _levels(sigma, samples, options), strict=True))
+    if not (bands := noises_of_bands(samples, options)):
+        return _tuned(samples, [_noise_of(*pair, options) for pair in given], options)
+    if sigma is not None or isinstance(options.noise, NoiseModel):
+        bands = [_noise_of(*pair, options) for pair in given]
+    return TunedBands.fitted(samples, bands, options)
+
+
+def fit_movies(movies: Sequence[Series], sigma: Numbers | None, options: Options) -> Plan:
+    """A plan with one tuning for each series of movies."""
+    check_suits_movies(options)
+    all_runs = [runs_of(movie) or [blank_sample(movie)] for movie in movies]
+    samples, plans, related = list(map(single_frames, all_runs)), [], []
+    for runs, sample, level in zip(
+        all_runs, samples, _levels(sigma, samples, options), strict=True
+    ):
+        if level is None and isinstance(options.noise, str):
+            estimate, alike = examine_movie(runs, white=options.noise == "white")
+            noise = estimate.warned()
+        else:
+            noise, alike = _noise_of(sample, level, options), False
+        plans.append(_tuned([sample], [noise], options))
+        related.append(alike)
+    return TunedMovie.fitted(all_runs, plans, related, options)
+
+
+def _levels(sigma: Numbers | None, samples: Sequence[Frames], options: Options) -> list[Any]:
+    """For each sample the σ that was given, or ``None``."""
     if sigma is not None and isinstance(options.noise, NoiseModel):
         raise ValueError("sigma and noise both say what the noise is. Pass one of them.")
     if isinstance(sigma, NoiseModel):
         raise TypeError("sigma is a NoiseModel, not a number. Pass it by name: noise=model.")
-    given = [None] * len(samples) if sigma is None else _given_levels(sigma, samples)
-    noises = [_noise_of(*pair, options) for pair in zip(samples, given, strict=True)]
+    return [None] * len(samples) if sigma is None else _given_levels(sigma, samples)
+
+
+def _tuned(samples: Sequence[Frames], noises: Sequence[NoiseModel], options: Options) -> Plan:
     planes = [
         Frames(*prepared(_as_seen(noise, options), *sample[:2]), sample.stands_for)
         for sample, noise in zip(samples, noises, strict=True)

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from dms_torch import checks
+from dms_torch.io.layout import Box
 from dms_torch.learning.storage import load_tensors, save_tensors
 from dms_torch.model.blur import check_kernel_fits
 from dms_torch.model.lattice import Lattice
@@ -64,6 +65,8 @@ class Plan(nn.Module):
 
     _version = 3
     model: str
+    is_tiled = False
+    """Whether it cuts a window up itself, at multiples of its alignments."""
     axes: str | None = None
     within: Tensor | None = None
     contours: tuple[Contours, ...] = ()
@@ -165,11 +168,16 @@ class Plan(nn.Module):
         )
 
     def solve(
-        self, batch: Tensor, measured: Tensor | None = None, origin: Sequence[int] | None = None
+        self,
+        batch: Tensor,
+        measured: Tensor | None = None,
+        origin: Sequence[int] | None = None,
+        wanted: Box | None = None,
     ) -> Any:
         """The same for a checked ``(B, C, *size)`` batch, and a mask that broadcasts to it.
 
         If the batch is a window of a larger array, ``origin`` is where it starts along each axis.
+        Outside a ``wanted`` box of the batch, the solution may hold anything.
         """
         if self.blur is not None:
             check_kernel_fits(self.blur, batch.shape)

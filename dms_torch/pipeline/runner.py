@@ -13,6 +13,7 @@ from torch import Tensor
 
 from dms_torch.io.layout import Box, whole
 from dms_torch.model.lattice import pad_axis
+from dms_torch.movies.blocks import inside
 from dms_torch.pipeline.arrays import as_numpy
 from dms_torch.pipeline.outputs import Output, Solved
 from dms_torch.pipeline.series import Series, Window
@@ -35,17 +36,23 @@ class Solver(Protocol):
     def time_halo(self) -> int: ...
     @property
     def time_alignment(self) -> int: ...
+    @property
+    def is_tiled(self) -> bool: ...
 
-    def solve(self, batch: Tensor, measured: Tensor | None, origin: Sequence[int]) -> Any: ...
+    def solve(
+        self, batch: Tensor, measured: Tensor | None, origin: Sequence[int], wanted: Box | None
+    ) -> Any: ...
 
 
-def solve_window(plan: Solver, window: Window, origin: Sequence[int] | None = None) -> Any:
+def solve_window(
+    plan: Solver, window: Window, origin: Sequence[int] | None = None, wanted: Box | None = None
+) -> Any:
     """The plan's solution, with nothing changed or marked outside ``within``.
 
     A frame's channel that has no measured pixel is NaN.
     """
     noisy, measured, within = window
-    solution = plan.solve(noisy, measured, origin or (0,) * noisy.ndim)
+    solution = plan.solve(noisy, measured, origin or (0,) * noisy.ndim, wanted)
     if measured is None:
         return solution
     space = tuple(range(2, noisy.ndim))
@@ -69,11 +76,13 @@ def _links_inside(inside: Tensor) -> Tensor:
 
 
 def margins(plan: Solver, series: Series) -> list[tuple[int, int]]:
-    """For each axis of a batch: how far a window must look, and where it may start."""
+    """For each axis of a batch: how far a window must look, beyond multiples of which step."""
     masked = bool(series.masks)
     step = math.lcm(plan.alignment, FILL_ALIGNMENT if masked else 1)
     space = [(plan.halo + FILL_REACH * masked, step)] * len(series.shape[2:])
     pairs = [(plan.time_halo, plan.time_alignment), (0, 1), *space]
+    if plan.is_tiled:
+        return pairs
     return [(step * math.ceil(halo / step), step) for halo, step in pairs]
 
 
@@ -116,17 +125,18 @@ class Job:
         frames = range(max(box[0].start, clip.start), min(box[0].stop, clip.stop))
         core = slice(frames.start - clip.start, frames.stop - clip.start), *box[1:]
         around = [
-            slice(max(0, part.start - halo) // step * step, min(length, part.stop + halo))
+            slice(
+                max(0, part.start - part.start % step - halo),
+                min(length, part.stop + -part.stop % step + halo),
+            )
             for part, length, (halo, step) in zip(
                 core, (len(clip), *shape), margins(plan, self.series), strict=True
             )
         ]
         times = slice(clip.start + around[0].start, clip.start + around[0].stop)
         window = self.series.read((times, *around[1:]))
-        solution = solve_window(plan, window, [part.start for part in around])
-
-        pairs = zip(core, around, strict=True)
-        kept, _, *inner = (slice(a.start - b.start, a.stop - b.start) for a, b in pairs)
+        kept, _, *inner = wanted = inside(core, around)
+        solution = solve_window(plan, window, [part.start for part in around], wanted)
         window, solution = (
             type(fields)(*(None if x is None else x[kept] for x in fields))
             for fields in (window, solution)

@@ -87,7 +87,7 @@ def _spread(series: Series) -> Frames | None:
 
     kept: list[tuple[Tensor, Tensor]] = []
     blank = []
-    for seen, (image, *tile) in enumerate(_scattered(grid), 1):
+    for seen, (image, *tile) in enumerate(scattered(grid), 1):
         space = [slice(x[k], x[k] + n) for x, k, n in zip(starts, tile, sides, strict=True)]
         noisy, measured, _ = series.read((slice(image, image + 1), slice(0, channels), *space))
         values = noisy if measured is None else noisy.masked_select(measured)
@@ -119,7 +119,7 @@ def _starts(length: int, side: int) -> list[int]:
     return [*starts, last] if last - starts[-1] >= side / 4 else starts
 
 
-def _scattered(grid: Sequence[int]) -> Iterator[tuple[int, ...]]:
+def scattered(grid: Sequence[int]) -> Iterator[tuple[int, ...]]:
     """The cells of a grid, in an order of which every beginning is spread evenly."""
     cells = math.prod(grid)
     stride = round(cells * (math.sqrt(5) - 1) / 2)

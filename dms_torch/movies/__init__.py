@@ -1,0 +1,1 @@
+"""Frames or bands that share a picture but not its noise."""

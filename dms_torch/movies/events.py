@@ -1,0 +1,65 @@
+"""Putting back what an estimate has flattened: brief events, and the light of whole regions."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from dms_torch.movies.cleaning import leading_courses
+from dms_torch.movies.filters import along, gaussian
+
+SHAPES = (3.0, 2.0), (1.0, 2.0), (2.5, 0.0), (1.0, 0.0)
+"""The widths in pixels, and durations in frames, of the Gaussians that are looked for."""
+UNLIKE_NOISE = 4.0, 5.0
+"""In deviations of the noise. Between the two, an event is put back in part."""
+SHORT_OF_EVENT = 1.0, 2.5
+"""The same where the series itself shows a wide event, so that only its amplitude is in doubt."""
+CELL, SECOND, PART_OF_BAND = 3.0, 4.0, 12.0
+"""Widths of Gaussians, in pixels, frames and pixels."""
+
+
+def with_events(series: Tensor, estimate: Tensor, variance: Tensor, in_time: bool) -> Tensor:
+    """An estimate of a whitened series, given back what it removed that cannot be noise."""
+    *size, count = series.shape
+    removed = series - estimate
+    if in_time:
+        changes = series - series.mean(-1, keepdim=True)
+    else:
+        shared = leading_courses(series)
+        changes = series - series @ shared @ shared.T
+    for width, duration in (shape for shape in SHAPES if in_time or not shape[1]):
+        means = _means(series, width, duration)
+        deviation = along(variance, [x.square() for x in means]).sqrt_()
+        lost = along(removed, means).div_(deviation)
+        belief = _ramp(lost.abs(), *UNLIKE_NOISE)
+        if width > 1 or not in_time:
+            change = along(changes, means).div_(deviation)
+            short = _ramp(lost * change.sign(), *SHORT_OF_EVENT)
+            belief = belief.maximum(short * _ramp(change.abs(), *UNLIKE_NOISE))
+        if belief.any():
+            where = along(belief, [(x / x.amax(1, keepdim=True)).T for x in means]).clamp_max_(1)
+            finer = [gaussian(n, max(1, width / 2), series) for n in size]
+            finer.append(gaussian(count, duration / 2, series))
+            removed.addcmul_(where, along(removed, finer), value=-1)
+    return series - removed
+
+
+def lost_light(removed: Tensor, in_time: bool) -> Tensor:
+    """The mean of what was removed from ``(*size, T)``, over about a cell and a second.
+
+    Put back, it leaves sums over such a region as they were measured, and brings almost no noise.
+    Bands are not averaged, so their regions are wider.
+    """
+    means = _means(removed, *((CELL, SECOND) if in_time else (PART_OF_BAND, 0.0)))
+    # Each value is shared out in full, so that not even the borders lose light.
+    shared_out = along(removed, [x / x.sum(0) for x in means])
+    return along(shared_out, [x.T for x in means])
+
+
+def _means(like: Tensor, width: float, duration: float) -> list[Tensor]:
+    """Gaussian means, each a width from the next."""
+    widths = [width] * (like.ndim - 1) + [duration]
+    return [gaussian(n, x, like, max(1, int(x))) for n, x in zip(like.shape, widths, strict=True)]
+
+
+def _ramp(values: Tensor, low: float, high: float) -> Tensor:
+    return ((values - low) / (high - low)).clamp_(0, 1)

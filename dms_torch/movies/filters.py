@@ -1,0 +1,55 @@
+"""Small matrices that filter or transform one axis, and how they are applied."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+
+def positions(length: int, like: Tensor) -> Tensor:
+    """0, 1, 2 and so on, with the dtype and the device of ``like``."""
+    return torch.arange(length, dtype=like.dtype, device=like.device)
+
+
+def cosines(length: int, like: Tensor) -> Tensor:
+    """The orthonormal cosine transform, with a row for each frequency."""
+    index = positions(length, like)
+    rows = torch.cos(math.pi / length * index[:, None] * (index + 0.5))
+    return rows / rows.norm(dim=1, keepdim=True)
+
+
+def gaussian(length: int, width: float, like: Tensor, step: int = 1) -> Tensor:
+    """Gaussian means around every ``step``-th position. A width of 0 changes nothing."""
+    index = positions(length, like)
+    distance = (index[::step, None] - index).abs() / max(width, 1e-3)
+    # Cut off, since a tail of subnormal numbers would slow every product down.
+    rows = torch.exp(-0.5 * distance.clamp_max(5) ** 2) * (distance < 5)
+    return rows / rows.sum(1, keepdim=True)
+
+
+def taper(length: int, like: Tensor) -> Tensor:
+    """Weights that fall towards both ends, and are nowhere 0."""
+    return torch.sin(math.pi / length * (positions(length, like) + 0.5)) ** 2
+
+
+def along(values: Tensor, matrices: Sequence[Tensor | None], first: int = 0) -> Tensor:
+    """Multiply consecutive axes, from the ``first``, each by its matrix."""
+    for axis, matrix in enumerate(matrices, first):
+        if matrix is None:
+            continue
+        before, length, after = values.shape[:axis], values.shape[axis], values.shape[axis + 1 :]
+        if math.prod(after) == 1:
+            values = values.reshape(-1, length) @ matrix.T
+        else:
+            values = matrix @ values.reshape(-1, length, math.prod(after))
+        values = values.view(*before, -1, *after)
+    return values
+
+
+def eigenvectors(gram: Tensor) -> tuple[Tensor, Tensor]:
+    """``torch.linalg.eigh``, on the CPU: small matrices are faster there, and MPS has none."""
+    values, vectors = torch.linalg.eigh(gram.cpu())
+    return values.to(gram.device), vectors.to(gram.device)

@@ -1,0 +1,72 @@
+"""The part of a movie that is read to fit a plan, and its noise: a few runs of frames."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+
+from dms_torch import checks
+from dms_torch.movies.holes import filled
+from dms_torch.movies.noise import noise_between_frames
+from dms_torch.noise.estimation import Estimate, examine, examine_white
+from dms_torch.noise.model import NoiseModel
+from dms_torch.pipeline.sampling import PATIENCE, Frames, scattered
+from dms_torch.pipeline.series import Series
+
+MAX_PIXELS, SINGLE_FRAME_PIXELS = 2**20, 2**18
+RUN = 12
+SIDES = {2: (128, 128), 3: (8, 48, 48)}
+
+
+def runs_of(series: Series) -> list[Frames]:
+    """Consecutive frames from all over its movies, in one shape, and with their holes filled.
+
+    There are none if nothing was measured.
+    """
+    count, channels, *size = series.shape
+    length = series.clip_length
+    shape, wanted = [length, *size], [RUN, *SIDES[len(size)]]
+    parts = [max(1, n // side) for n, side in zip(shape, wanted, strict=True)]
+    sides = [n // k for n, k in zip(shape, parts, strict=True)]
+    most = max(2, MAX_PIXELS // math.prod(sides))
+
+    kept: list[Frames] = []
+    blank: list[Frames] = []
+    for seen, (movie, *cell) in enumerate(scattered([count // length, *parts]), 1):
+        # An even start keeps the phase of a colour mosaic.
+        starts = [k * side // 2 * 2 for k, side in zip(cell, sides, strict=True)]
+        starts[0] += movie * length
+        times, *space = (slice(x, x + side) for x, side in zip(starts, sides, strict=True))
+        noisy, measured, _ = series.read((times, slice(0, channels), *space))
+        if measured is None or measured.any():
+            frames = filled(noisy.detach().to(checks.work_dtype(noisy)), measured, series.lattice)
+            (kept if frames.amin() < frames.amax() else blank).append(Frames(frames, measured))
+            del blank[1:]
+        if len(kept) == most or (seen >= PATIENCE * most and kept + blank):
+            break
+    return kept or blank
+
+
+def single_frames(runs: list[Frames]) -> Frames:
+    """A spread of their frames, of those that have a measured pixel in each channel."""
+    values = torch.cat([run.values for run in runs])
+    everything = torch.ones_like(runs[0].values, dtype=torch.bool)
+    measured = torch.cat([everything if x is None else everything & x for _, x, _ in runs])
+    usable = measured.flatten(2).any(2).all(1).nonzero().flatten().tolist() or [0]
+    count = min(len(usable), math.ceil(SINGLE_FRAME_PIXELS / values[0, 0].numel()))
+    chosen = [usable[(2 * k + 1) * len(usable) // (2 * count)] for k in range(count)]
+    return Frames(values[chosen], None if measured[chosen].all() else measured[chosen])
+
+
+def examine_movie(runs: list[Frames], white: bool = False) -> tuple[Estimate, bool]:
+    """The noise, and whether the frames are so related that it was read from their differences."""
+    frames, measured, _ = single_frames(runs)
+    if white:
+        alone = Estimate(examine_white(frames, measured, "patches"))
+    else:
+        alone = examine(frames, measured)
+    noise, related = noise_between_frames([run[:2] for run in runs], alone.noise)
+    if noise is alone.noise:
+        return alone, related
+    return Estimate(NoiseModel(noise.sigma) if white else noise), related

@@ -1,0 +1,211 @@
+"""What the plans for movies and for bands share: many images help each other, tile by tile."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from dms_torch import checks
+from dms_torch.io.layout import Box, whole
+from dms_torch.learning.architectures import read_edges
+from dms_torch.learning.unrolled import UnrolledSolution
+from dms_torch.movies.blocks import TILINGS, fading, inside
+from dms_torch.movies.cleaning import Denoiser, leading_courses
+from dms_torch.movies.holes import filled, thinning
+from dms_torch.movies.whitening import Whitening, level_of
+from dms_torch.noise.model import NoiseModel
+from dms_torch.pipeline.options import Options
+from dms_torch.pipeline.plan import Plan
+from dms_torch.pipeline.sampling import Frames
+from dms_torch.pipeline.tuned_network import TunedNetwork
+from dms_torch.pipeline.tuned_solver import TunedSolver, noise_free_edges
+from dms_torch.progress import progress_bar
+from dms_torch.solver.results import Solution
+
+VALUES_AT_ONCE = 2**19
+"""For contours, to bound the memory."""
+
+
+class TiledPlan(Plan):
+    """It weighs several estimates, of which the model gives one, and carries no gradient.
+
+    No one solver runs on a whole frame, so a ``Solution``'s energy and iterations are 0, and an
+    ``UnrolledSolution``'s boundaries are the strength of the contours.
+
+    Attributes:
+        components: for each tuning, the plan for the images that are shared, whose noise is 1.
+        beta, lam: with plain D-MS, those of that plan. λ is in the input's units, squared.
+    """
+
+    is_tiled = True
+    beta: Tensor
+    lam: Tensor
+
+    def __init__(
+        self, noises: Sequence[NoiseModel], options: Options, components: Sequence[Any]
+    ) -> None:
+        tuning = {}
+        if options.model == "dms":
+            beta, lam = (torch.cat([getattr(x, k) for x in components]) for k in ("beta", "lam"))
+            tuning = {"beta": beta, "lam": lam * lam.new_tensor([x.sigma**2 for x in noises] or 0)}
+        super().__init__(noises, options, **tuning)
+        self.model = options.model
+        self.components: Any = nn.ModuleList(components)
+
+    @property
+    def alignment(self) -> int:
+        return TILINGS[self.lattice.ndim].side
+
+    @property
+    def halo(self) -> int:
+        return TILINGS[self.lattice.ndim].halo
+
+    def stages(self, image: Tensor, index: int) -> int:
+        """How many the network has."""
+        return self.components[index].stages(image[:1], 0)
+
+    def adjusted(self, beta: float = 1.0, lam: float = 1.0) -> Plan:
+        components = [x.adjusted(beta, lam) for x in self.components]
+        plan = copy.deepcopy(self)
+        plan.components = nn.ModuleList(components)
+        plan.beta, plan.lam = beta * self.beta, lam * self.lam
+        plan.contours = tuple(contours.adjusted(float(lam)) for contours in self.contours)
+        return plan
+
+    def solve(
+        self,
+        batch: Tensor,
+        measured: Tensor | None = None,
+        origin: Sequence[int] | None = None,
+        wanted: Box | None = None,
+    ) -> Any:
+        origin, wanted = origin or (0,) * batch.ndim, wanted or whole(batch.shape)
+        (count, channels, *size), clips = batch.shape, self._clips(len(batch))
+        for noise in self.noises:
+            noise.check_channels(channels)
+        image = torch.zeros_like(batch, memory_format=torch.contiguous_format)
+        edges = batch.new_zeros(count, len(size), 1 if self.shared_edges else channels, *size)
+        tiles = TILINGS[len(size)].tiles(origin[2:], size, wanted[2:])
+        bar = progress_bar(total=len(tiles) * len(range(count)[wanted[0]]), desc="Denoising")
+        with bar, torch.no_grad(), torch.autocast(batch.device.type, enabled=False):
+            for clip, index in clips:
+                own = slice(*(x - clip.start for x in _common(clip, wanted[0])))
+                mask = (
+                    None if measured is None else measured.expand(count, *measured.shape[1:])[clip]
+                )
+                noisy = filled(batch[clip].to(checks.work_dtype(batch)), mask, self.lattice)
+                for tile, seen in tiles if own.stop > own.start else ():
+                    part = None if mask is None else mask[(..., *seen)]
+                    solved = self._solve_tile(noisy[(..., *seen)], part, origin[0], own, index, bar)
+                    kept = (..., *inside(tile, seen))
+                    image[clip][(own, ..., *tile)] = solved[kept]
+                    edges[clip][(own, ..., *tile)] = self._edges(solved, index)[kept]
+        if self.model == "unrolled":
+            return UnrolledSolution(image, edges, edges.amax(1))
+        energy = image.new_zeros(count, dtype=checks.sum_dtype(image))
+        return Solution(image, edges, energy, energy.long(), energy == 0)
+
+    def _solve_tile(
+        self,
+        noisy: Tensor,
+        measured: Tensor | None,
+        first: int,
+        wanted: slice,
+        index: int,
+        bar: Any,
+    ) -> Tensor:
+        """The ``wanted`` frames of a tile of one clip, which starts at its frame ``first``."""
+        result = noisy[wanted].clone()
+        done = wanted.start
+        for block in self._blocks(first, len(noisy), wanted):
+            mask = None if measured is None or measured[block].all() else measured[block]
+            start, stop = _common(block, wanted)
+            if self.noises[index].sigma and (mask is None or mask.any()):
+                removed = self._noise_in(noisy[block], mask, index)
+                removed *= fading(block, len(noisy), removed)
+                part = removed[start - block.start : stop - block.start]
+                result[start - wanted.start : stop - wanted.start] -= part
+            bar.update(stop - done)
+            done = stop
+        return result
+
+    def _edges(self, frames: Tensor, index: int) -> Tensor:
+        """Those of cleaned frames."""
+        if not (sigma := self.noises[index].sigma):
+            return noise_free_edges(frames, self.shared_edges, self.lattice)
+        found = []
+        for images in frames.split(max(1, VALUES_AT_ONCE // frames[0].numel())):
+            fields = [images] if self.shared_edges else images.split(1, 1)
+            sharp = torch.cat([read_edges(x / sigma, self.lattice) for x in fields], 2)
+            solution = UnrolledSolution(images, sharp, sharp)
+            found.append(self.contours[index].edges(solution, self.lattice))
+        return torch.cat(found)
+
+    def _denoiser(self, index: int) -> Denoiser:
+        plan = self.components[index]
+        return lambda images: plan.solve(images.movedim(-1, 0)[:, None]).image[:, 0].movedim(0, -1)
+
+    def _clips(self, count: int) -> list[tuple[slice, int]]:
+        """The frames of a batch that are solved together, each with the number of its tuning."""
+        raise NotImplementedError
+
+    def _blocks(self, first: int, count: int, wanted: slice) -> list[slice]:
+        """How a clip is cut up in time."""
+        return [slice(0, count)]
+
+    def _noise_in(self, block: Tensor, measured: Tensor | None, index: int) -> Tensor:
+        """What to remove from a filled block ``(T, C, *size)``."""
+        raise NotImplementedError
+
+
+def _common(one: slice, other: slice) -> tuple[int, int]:
+    start = max(one.start, other.start)
+    return start, max(start, min(one.stop, other.stop))
+
+
+def blank_plans(count: int, options: Options) -> list[Plan]:
+    """Of the model, for one image each."""
+    return [_kind(options).blank(1, options) for _ in range(count)]
+
+
+def time_last(frames: Tensor) -> Tensor:
+    """With the first axis moved to the end, in float32."""
+    return frames.movedim(0, -1).float().contiguous()
+
+
+def variance_of(
+    frames: Tensor, measured: Tensor | None, noise: NoiseModel, in_time: bool
+) -> Tensor:
+    """Of each value of ``(T, C, *size)``, over σ²."""
+    variance = torch.ones_like(frames)
+    if noise.curves and not noise.mosaic:
+        variance = noise.relative_variance(level_of(frames, in_time))
+    return variance if measured is None else variance * thinning(measured, frames)
+
+
+def spectrum_of(noise: NoiseModel, like: Tensor) -> Tensor | None:
+    """The noise's, unless it is flat."""
+    return None if noise.correlation is None else like.new_tensor(noise.correlation.spectrum)
+
+
+def fit_components(
+    pairs: Sequence[tuple[Tensor, Tensor]], noise: NoiseModel, options: Options
+) -> Plan:
+    """Tune to the leading components of each ``(T, *size)``, which comes with its variance."""
+    images = []
+    for values, variance in pairs:
+        scaled = time_last((values - values.flatten()[0]) / (noise.sigma or 1))
+        variance = time_last(variance) if variance.any() else torch.ones_like(scaled)
+        white = Whitening(scaled, variance, spectrum_of(noise, scaled)).whitened(scaled)
+        images.append((white @ leading_courses(white)[:, :2]).movedim(-1, 0)[:, None])
+    options = replace(options, noise="auto")
+    return _kind(options).fitted([Frames(torch.cat(images))], [NoiseModel(1.0)], options)
+
+
+def _kind(options: Options) -> type[TunedSolver | TunedNetwork]:
+    return TunedNetwork if options.model == "unrolled" else TunedSolver
