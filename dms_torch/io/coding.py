@@ -69,8 +69,7 @@ class Coding(NamedTuple):
     def decode(self, stored: np.ndarray, dtype: np.dtype) -> np.ndarray:
         if dtype.kind == "f":
             values = np.multiply(stored, dtype.type(self.slope), dtype=dtype)
-            values += dtype.type(self.intercept)
-            return values
+            return np.add(values, dtype.type(self.intercept), values) if self.intercept else values
         values = stored.astype(self.stored, copy=False).view(dtype)
         if self.slope < 0:
             return self._wrapped_intercept(dtype) - values
@@ -82,8 +81,8 @@ class Coding(NamedTuple):
             exact = np.promote_types(self.dtype, np.float32).type
             steps = np.subtract(values, exact(self.intercept), dtype=exact)
             steps /= exact(self.slope)
-            holes = np.isnan(steps)
-            steps[holes] = self.low
+            if (holes := np.isnan(steps)).any():
+                steps[holes] = self.low
             stored = np.rint(steps, out=steps).clip(self.low, self.high, steps).astype(self.stored)
         else:
             if self.high - self.low + 1 < 256**self.stored.itemsize:

@@ -93,7 +93,7 @@ def value_range(scene: Scene) -> tuple[float, float]:
 
 
 def check_finite(values: np.ndarray) -> None:
-    if not np.isfinite(values).all():
+    if values.dtype.kind == "f" and not np.isfinite(values).all():
         raise ImageFileError("the image holds NaN or infinity. Replace those values first")
 
 
@@ -104,15 +104,22 @@ def settle(
 
     What had no measurement stays as it was unless ``fill``, and nothing else becomes no-data.
     """
-    measured = find_measured(before, like.nodata, mask)
+    marked = like.nodata is not None and not math.isnan(like.nodata)
+    holed = marked or mask is not None or (before.dtype.kind == "f" and np.isnan(before.max()))
+    measured = find_measured(before, like.nodata, mask) if holed else np.ones(1, bool)
     keeping = not fill and not measured.all()
     values = np.where(measured, values, values.dtype.type(0)) if keeping else values
     check_finite(values)
     peak = like.peak
     if like.lookup_table is not None and before.dtype == np.uint8:  # it may have few colours
         peak = peak or min(like.lookup_table.shape[1], 256) - 1
-    pixels = quantise(values, before.dtype, peak)
-    if like.nodata is not None and (hit := ~find_measured(pixels, like.nodata, None)).any():
+    pixels = (
+        values
+        if values.dtype == before.dtype and not peak
+        else quantise(values, before.dtype, peak)
+    )
+    if marked and (hit := ~find_measured(pixels, like.nodata, None)).any():
+        pixels = pixels.copy() if pixels is values else pixels
         pixels[hit] = _beside(pixels[hit], values[hit], peak)
     return np.where(measured, pixels, before) if keeping else pixels
 

@@ -14,7 +14,7 @@ import numpy as np
 from dms_torch.io.coding import Coding
 from dms_torch.io.conversion import Capacity
 from dms_torch.io.errors import ImageFileError, ImageFileWarning
-from dms_torch.io.layout import blocks
+from dms_torch.io.layout import CACHED_VALUES, blocks
 from dms_torch.io.lazy import Mapped
 from dms_torch.io.raster import find_measured
 from dms_torch.io.scene import Scene
@@ -25,7 +25,6 @@ MAX_ERROR = 0.05
 """As a share of the power removed. So much doubles the error that denoising leaves."""
 MIN_REMOVED = 0.5
 """In counts. A smaller change is little more than the source's own rounding, and so no gain."""
-_BLOCK_VALUES = 1 << 18
 
 
 class Loss(NamedTuple):
@@ -56,45 +55,60 @@ class Loss(NamedTuple):
         return " and ".join(harms) + f" ({self.clipped:,} values clip)" * bool(self.clipped)
 
 
-def measure_loss(like: Scene, result: Any, coding: Coding | None = None) -> Loss:
+def measure_loss(
+    like: Scene, result: Any, coding: Coding | None = None, light_only: bool = False
+) -> Loss:
     """That of the worst channel, stored in the scene's own type or else by a ``coding``."""
-    dtype = like.pixels.dtype if coding is None else coding.stored
+    dtype, shape = like.pixels.dtype if coding is None else coding.stored, like.pixels.shape
     if dtype.kind not in "iu" or (result.dtype.kind != "f" and _is_in_range(like, result, coding)):
         return Loss()
-    low, high = np.iinfo(dtype).min, like.peak or np.iinfo(dtype).max
-    low, high = (low, high) if coding is None else (coding.low, coding.high)
+    limits = np.iinfo(dtype).min, like.peak or np.iinfo(dtype).max
+    limits = limits if coding is None else (coding.low, coding.high)
     exact = np.promote_types(like.pixels.dtype, np.float32)
-    sums = np.zeros((6, like.pixels.shape[1]))
+    declared = like.nodata is not None or like.mask is not None
+    sums = np.zeros((like.groups, 6))
     # Decoding a compressed piece of the source once is enough.
     piece = getattr(like.pixels, "piece", None)
     unit = piece and like.pixels.layout._replace(shape=tuple(piece)).folded
-    for box in blocks(like.pixels.shape, unit, _BLOCK_VALUES):
-        before, values = np.asarray(like.pixels[box]), np.asarray(result[box], exact)
+    for box in blocks(shape, unit, CACHED_VALUES):
+        values = np.asarray(result[box], exact)
+        before = np.asarray(like.pixels[box]) if declared or not light_only else values
         counted = find_measured(before, like.nodata, like.mask_at(box)) & np.isfinite(values)
-        slope, zero = (1, 0) if coding is None else coding.over(box, like.pixels.shape)
-        light = np.abs(values if counted.all() else np.where(counted, values, 0))
-        if coding is not None:
-            before, values = (before - zero) / slope, (values - zero) / slope
-        if not counted.all():
-            before, values = np.where(counted, before, 0), np.where(counted, values, 0)
-        rounded = np.rint(values)
-        stored = rounded.clip(low, high)
-        # To clip an undershoot below no light at all is no error.
-        error = stored - (np.maximum(values, 0) if low == 0 else values)
-        terms = light, (stored - values) * slope, error**2, (before - values) ** 2
-        for total, term in zip(sums, (*terms, stored != rounded, counted), strict=True):
-            total[box[1]] += term.sum((0, 2, 3, 4), np.float64)
+        scaling = (1, 0) if coding is None else coding.over(box, shape)
+        for k, channel in enumerate(range(box[1].start, box[1].stop)):
+            kept = ... if counted[:, k].all() else counted[:, k]
+            own = (
+                np.broadcast_to(x, values.shape)[:, k][kept] if np.ndim(x) else x
+                for x in (values, None if light_only else before, *scaling)
+            )
+            sums[channel // like.samples] += _sums(*own, *limits)
     losses = [
         Loss(
             change / light if light else 0.0,
             error / removed if removed > MIN_REMOVED**2 * count else 0.0,
             int(clipped),
         )
-        for light, change, error, removed, clipped, count in (
-            sums.reshape(6, like.groups, -1).sum(2).T.tolist()
-        )
+        for light, change, error, removed, clipped, count in sums.tolist()
     ]
     return max(losses, key=lambda loss: loss.severity)
+
+
+def _sums(values: Any, before: Any, slope: Any, zero: Any, low: int, high: int) -> list[float]:
+    """The light, its change, the squared error and what was removed, and two counts."""
+    scaled = np.ndim(slope) or (slope, zero) != (1, 0)
+    steps = (values - zero) / slope if scaled else values
+    stored, clipped = np.rint(steps), 0
+    if stored.size and (stored.min() < low or stored.max() > high):
+        clipped = np.count_nonzero((stored < low) | (stored > high))
+        stored = stored.clip(low, high)
+    error = np.subtract(stored, steps, stored)
+    change = (error * slope).sum() if np.ndim(slope) else error.sum() * slope
+    squares = [0.0, 0.0]
+    if before is not None:
+        if low == 0:  # to clip an undershoot below no light at all is no error
+            error += np.minimum(steps, 0)
+        squares = [np.square(x).sum() for x in (error, (before - values) / slope)]
+    return [np.abs(values).sum(), change, *squares, clipped, values.size]
 
 
 def _is_in_range(like: Scene, result: Any, coding: Coding | None) -> bool:
@@ -130,10 +144,10 @@ def choose_depth(
     for scene, result in zip(like, results, strict=True):
         coding = scene.extras.get("coding")
         coding = coding if coding and coding.format == capacity.name else None
-        loss = Loss() if result is scene.pixels else measure_loss(scene, result, coding)
+        # Unless "auto" was asked for, the change may be no denoising.
+        loss = Loss() if result is scene.pixels else measure_loss(scene, result, coding, not dtype)
         losses.append((loss, scene.pixels.dtype if coding is None else coding.stored))
     loss, stored = max(losses, key=lambda pair: pair[0].severity)
-    loss = loss if dtype else loss._replace(error=0.0)  # the change may be no denoising
     if loss.severity <= 1:
         return like, []
     cause = f"as {stored} would {loss}"

@@ -17,6 +17,8 @@ Box = tuple[slice, ...]
 
 BLOCK_VALUES = 1 << 23
 """How much is copied at a time: enough to hide the cost of a call, and little memory."""
+CACHED_VALUES = 1 << 18
+"""So many stay in the processor's cache through several steps of arithmetic."""
 
 
 class Layout(NamedTuple):
@@ -80,6 +82,9 @@ class Layout(NamedTuple):
 
     def read_stored(self, folded: Any, box: Box) -> np.ndarray:
         """A box of the stored axes, out of an array that has the five."""
+        if max(map(len, groups := self.groups)) == 1:
+            values = np.asarray(folded[tuple(box[x[0]] if x else slice(0, 1) for x in groups)])
+            return Layout(self.letters, shape_of(box)).unfold(values)
         indices = self._indices(box)
         values = np.asarray(folded[tuple(slice(int(x[0]), int(x[-1]) + 1) for x in indices)])
         for axis, wanted in enumerate(indices):

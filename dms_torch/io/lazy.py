@@ -19,7 +19,7 @@ import numpy as np
 
 from dms_torch.io.atomic import scratch_folder
 from dms_torch.io.errors import ImageFileError, damaged, reading
-from dms_torch.io.layout import Box, Layout, blocks, shape_of
+from dms_torch.io.layout import BLOCK_VALUES, CACHED_VALUES, Box, Layout, blocks, shape_of
 from dms_torch.progress import progress_bar
 
 _CHEAP_BYTES = 1 << 14
@@ -32,6 +32,8 @@ class Lazy:
 
     shape: tuple[int, ...]
     dtype: np.dtype
+    is_cheap = False
+    """Whether a value costs no more in a small box than in a large one: nothing is decoded."""
 
     @property
     def ndim(self) -> int:
@@ -71,6 +73,15 @@ class Lazy:
 
     def read(self, box: Box) -> np.ndarray:
         raise NotImplementedError
+
+
+def is_cheap(array: Any) -> bool:
+    return isinstance(array, np.ndarray) or getattr(array, "is_cheap", False)
+
+
+def blocks_of(pixels: Any, shape: Sequence[int], unit: Sequence[int] | None = None) -> list[Box]:
+    """The boxes in which to work through ``pixels``, along axes of this shape."""
+    return list(blocks(shape, unit, CACHED_VALUES if is_cheap(pixels) else BLOCK_VALUES))
 
 
 class Handle:
@@ -115,6 +126,7 @@ class Stored(Lazy):
     ) -> None:
         self.path, self.source, self.layout, self.piece = path, source, layout, piece
         self.shape, self.dtype = layout.folded, np.dtype(dtype).newbyteorder("=")
+        self.is_cheap = piece is None and is_cheap(source)
         if self.dtype.kind not in "biuf":
             raise ImageFileError(f"it holds {self.dtype} values, not real numbers")
         if min(layout.shape, default=0) <= 0:
@@ -122,7 +134,14 @@ class Stored(Lazy):
 
     def read(self, box: Box) -> np.ndarray:
         with reading(self.path):
-            return self.layout.read_folded(self.source, box).astype(self.dtype, copy=False)
+            values = self.layout.read_folded(self.source, box)
+        if values.dtype.isnative or not (
+            isinstance(self.source, Raw) and values.flags.c_contiguous
+        ):
+            return values.astype(self.dtype, copy=False)
+        flat = values.reshape(-1)  # in place, since fresh memory costs more than the swap
+        np.copyto(flat.view(self.dtype), flat)
+        return values.view(self.dtype)
 
 
 class Unfolded(Lazy):
@@ -141,10 +160,18 @@ class Mapped(Lazy):
 
     def __init__(self, array: Any, function: Callable[[np.ndarray], Any], dtype: Any) -> None:
         self.array, self.function = array, function
-        self.shape, self.dtype = tuple(array.shape), np.dtype(dtype)
+        self.shape, self.dtype, self.is_cheap = tuple(array.shape), np.dtype(dtype), is_cheap(array)
 
     def read(self, box: Box) -> np.ndarray:
-        return np.asarray(self.function(np.asarray(self.array[box])), self.dtype)
+        shape = shape_of(box)
+        if not self.is_cheap or math.prod(shape) <= CACHED_VALUES:
+            return np.asarray(self.function(np.asarray(self.array[box])), self.dtype)
+        values = np.empty(shape, self.dtype)
+        for part in blocks_of(self, shape):
+            pairs = zip(part, box, strict=True)
+            own = tuple(slice(x.start + y.start, x.stop + y.start) for x, y in pairs)
+            values[part] = self.function(self.array[own])
+        return values
 
 
 class Planes(Lazy):
@@ -168,6 +195,8 @@ class Raw(Lazy):
     A memory map would count as the process's memory, stop Windows from replacing the file, and
     end the process on a full disk.
     """
+
+    is_cheap = True
 
     def __init__(self, file: Handle, offset: int, shape: Sequence[int], dtype: Any) -> None:
         self.file, self.offset, self.shape, self.dtype = file, offset, tuple(shape), np.dtype(dtype)
@@ -235,7 +264,7 @@ def stored_raw(path: Path, offset: int, layout: Layout, dtype: Any) -> Stored:
 
 def write_raw(file: Any, pixels: Any, layout: Layout, dtype: Any) -> None:
     """Write ``(T, C, Z, Y, X)`` pixels one after another, in the order of the ``layout``."""
-    for box in progress_bar(list(blocks(layout.shape)), desc="Writing"):
+    for box in progress_bar(blocks_of(pixels, layout.shape), desc="Writing"):
         file.write(
             np.ascontiguousarray(layout.read_stored(pixels, box), dtype).reshape(-1).view("B")
         )

@@ -79,7 +79,7 @@ def upright_fields(image: Raster, orientation: int) -> dict[str, Any]:
 def find_measured(pixels: np.ndarray, nodata: float | None, mask: np.ndarray | None) -> np.ndarray:
     """Each channel of the ``mask`` serves as many consecutive channels of the ``pixels``."""
     found = pixels == pixels  # not NaN
-    if nodata is not None:
+    if nodata is not None and nodata == nodata:
         with np.errstate(over="ignore"):
             # NumPy 1 would compare float32's lowest value, GDAL's usual one, in float64.
             found &= pixels != (pixels.dtype.type(nodata) if pixels.dtype.kind == "f" else nodata)

@@ -17,7 +17,7 @@ from dms_torch.io.depth import choose_depth
 from dms_torch.io.errors import ImageFileError, naming
 from dms_torch.io.files import check_writable, store, target_format
 from dms_torch.io.layout import Box
-from dms_torch.io.lazy import Lazy, Raw, Stored, Unfolded, spilled
+from dms_torch.io.lazy import Lazy, Raw, Stored, Unfolded, is_cheap, spilled
 from dms_torch.io.scene import Scene
 from dms_torch.io.scratch import Computed, computing
 
@@ -126,11 +126,12 @@ class _Settled(Lazy):
     def __init__(self, values: Any, like: Scene, target: Path, fill: bool) -> None:
         self.values, self.like, self.target, self.fill = values, like, target, fill
         self.shape, self.dtype = tuple(values.shape), like.pixels.dtype
+        self.is_cheap = is_cheap(values) and is_cheap(like.pixels)
 
     def read(self, box: Box) -> np.ndarray:
         like, values = self.like, np.asarray(self.values[box])
         declared = like.nodata is not None or like.mask is not None or self.dtype.kind == "f"
-        before = np.asarray(like.pixels[box]) if declared else np.zeros(values.shape, self.dtype)
+        before = np.asarray(like.pixels[box]) if declared else np.zeros(0, self.dtype)
         with naming("write", self.target):
             return settle(values, like, before, like.mask_at(box), self.fill)
 

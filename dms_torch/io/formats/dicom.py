@@ -38,9 +38,9 @@ def read(path: Path) -> list[Scene]:
     frames = _frames(path.absolute(), header, tag)
     del header[tag]
     explicit = not header.file_meta.TransferSyntaxUID.is_implicit_VR
-    for other in list(header.keys()):
-        # This reads what was deferred. Some files lack the types that their syntax promises.
-        if header.get_item(other).VR is None and explicit:
+    for other, element in list(header.items()):
+        deferred = element.is_raw and element.value is None and element.length
+        if deferred or (explicit and element.VR is None):  # against the syntax's promise
             header[other] = header[other]
     count, (height, width, samples) = frames.options["number_of_frames"], frames.shape
     order, letters, place, step = _arrangement(header, count)

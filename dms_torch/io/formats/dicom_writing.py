@@ -59,10 +59,10 @@ def write(file: BinaryIO, scenes: Sequence[Scene], target: Path, report: Report)
             header.LossyImageCompression = "01"
         syntax = pydicom.uid.ExplicitVRLittleEndian
     _restate_pixels(header, record, scene, coding)
-    head, tail = header[: record.tag], header[record.tag + 1 :]
-    head.file_meta = pydicom.dataset.FileMetaDataset()
-    head.file_meta.TransferSyntaxUID = syntax
-    pydicom.dcmwrite(file, head, enforce_file_format=True)
+    tail = pydicom.Dataset({x: header.pop(x) for x in list(header.keys()) if int(x) > record.tag})
+    header.file_meta = pydicom.dataset.FileMetaDataset()
+    header.file_meta.TransferSyntaxUID = syntax
+    pydicom.dcmwrite(file, header, enforce_file_format=True)
 
     bits, order = header.BitsAllocated, "<" if syntax.is_little_endian else ">"
     if (size := -(-math.prod(record.shape) * bits // 8)) > 2**32 - 2:
@@ -101,6 +101,13 @@ def _stored(record: Record, scene: Scene, coding: Coding | None) -> Any:
                 yield coding.frame(number).encode(values, scene.nodata)
 
 
+def _copy(dataset: Any) -> Any:
+    """With the same elements, which are written as they were read if nothing has parsed them."""
+    twin = require("pydicom", "formats").Dataset(dict(dataset.items()))
+    twin.set_original_encoding(*dataset.original_encoding, dataset.original_character_set)
+    return twin
+
+
 def _set(dataset: Any, **values: Any) -> None:
     """With new elements, since the old ones are shared with the source's header."""
     for keyword, value in values.items():
@@ -117,7 +124,7 @@ def _item(**values: Any) -> Any:
 
 def _derived(source: Any, target: Path) -> Any:
     """The files of one series that go to one folder get one new series."""
-    header = source[:]
+    header = _copy(source)
     for tag in _STALE:
         header.pop(tag, None)
     series = repr((str(source.get("SeriesInstanceUID")), str(target.absolute().parent)))
@@ -143,7 +150,7 @@ def _derived(source: Any, target: Path) -> Any:
 
 
 def _with_derived_frames(groups: Any) -> Any:
-    groups = groups[:]
+    groups = _copy(groups)
     for tag in [tag for tag in groups.keys() if tag.group == 0x18]:  # noqa: SIM118
         if "FrameType" in (element := groups[tag]).keyword and element.value:
             groups[tag] = copy.deepcopy(element)
