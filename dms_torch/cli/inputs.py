@@ -14,10 +14,11 @@ import numpy as np
 from dms_torch.cli.jobs import FileJob
 from dms_torch.cli.messages import hint, note, warn
 from dms_torch.io.axes import arrange
-from dms_torch.io.files import MAX_PIXELS, check_size, check_writable, open_image
+from dms_torch.io.files import MAX_PIXELS, open_image
 from dms_torch.io.masks import align_mask, open_mask
 from dms_torch.io.scene import Scene
 from dms_torch.io.slices import slice_files
+from dms_torch.io.storing import check_size, check_writable
 from dms_torch.io.streaming import seekable
 from dms_torch.pipeline.scenes import series_of
 from dms_torch.pipeline.series import Series

@@ -19,10 +19,10 @@ from dms_torch.cli.jobs import FileJob, plan
 from dms_torch.cli.plans import Planner
 from dms_torch.cli.processes import choose_device
 from dms_torch.cli.runs import check_other_files, map_destination, run_each
-from dms_torch.io.files import check_writable
 from dms_torch.io.formats import suffix_of
 from dms_torch.io.outlines import check_outlines_path, write_outlines
 from dms_torch.io.scene import Scene
+from dms_torch.io.storing import check_writable
 from dms_torch.io.streaming import Destination, write_outputs
 from dms_torch.io.tables import write_table
 from dms_torch.pipeline.file_outputs import scene_objects

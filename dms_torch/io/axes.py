@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -125,7 +126,7 @@ def _renamed(scene: Scene, own: Layout, letters: str) -> Scene:
             'times. Save it as grey pages, as tifffile does with photometric="minisblack".'
         )
     fields = {x: getattr(scene, x) for x in ("axes", "spacing", "interval", "channel_names")}
-    changed = dict(fields, axes=new.frame_axes)
+    changed: dict[str, Any] = dict(fields, axes=new.frame_axes)
     if scene.spacing:
         steps = dict(zip("ZYX", scene.spacing, strict=True))
         was = dict(zip(letters, own.letters, strict=True))
@@ -170,7 +171,7 @@ def _with_samples(layout: Layout, samples: int) -> Layout:
 
 def _refolded(scene: Raster, old: Layout, new: Layout) -> dict[str, Any]:
     """The pixels, the alpha and the mask of one array, folded by other letters."""
-    planes = {}
+    planes: dict[str, Any] = {}
     for name, values in scene._planes().items():
         was, now = old, new
         if name != "pixels":
@@ -179,7 +180,7 @@ def _refolded(scene: Raster, old: Layout, new: Layout) -> dict[str, Any]:
         if isinstance(values, np.ndarray):
             planes[name] = now.fold(was.unfold(values))
         else:
-            path, piece = getattr(values, "path", ""), _piece(values, was)
+            path, piece = getattr(values, "path", Path()), _piece(values, was)
             planes[name] = Stored(path, Unfolded(values, was), now, values.dtype, piece)
     return planes
 

@@ -63,8 +63,9 @@ class Coding(NamedTuple):
         return np.dtype(np.float32 if steps < 2**21 else np.float64)
 
     @property
-    def _ends(self) -> list[int]:
-        return sorted(int(self.slope) * x + int(self.intercept) for x in (self.low, self.high))
+    def _ends(self) -> tuple[int, int]:
+        ends = [int(self.slope) * x + int(self.intercept) for x in (self.low, self.high)]
+        return min(ends), max(ends)
 
     def decode(self, stored: np.ndarray, dtype: np.dtype) -> np.ndarray:
         if dtype.kind == "f":

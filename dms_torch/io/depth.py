@@ -77,11 +77,11 @@ def measure_loss(
         scaling = (1, 0) if coding is None else coding.over(box, shape)
         for k, channel in enumerate(range(box[1].start, box[1].stop)):
             kept = ... if counted[:, k].all() else counted[:, k]
-            own = (
-                np.broadcast_to(x, values.shape)[:, k][kept] if np.ndim(x) else x
-                for x in (values, None if light_only else before, *scaling)
+            slope, zero = (
+                np.broadcast_to(x, values.shape)[:, k][kept] if np.ndim(x) else x for x in scaling
             )
-            sums[channel // like.samples] += _sums(*own, *limits)
+            source = None if light_only else before[:, k][kept]
+            sums[channel // like.samples] += _sums(values[:, k][kept], source, slope, zero, *limits)
     losses = [
         Loss(
             change / light if light else 0.0,
@@ -99,7 +99,7 @@ def _sums(values: Any, before: Any, slope: Any, zero: Any, low: int, high: int) 
     steps = (values - zero) / slope if scaled else values
     stored, clipped = np.rint(steps), 0
     if stored.size and (stored.min() < low or stored.max() > high):
-        clipped = np.count_nonzero((stored < low) | (stored > high))
+        clipped = int(np.count_nonzero((stored < low) | (stored > high)))
         stored = stored.clip(low, high)
     error = np.subtract(stored, steps, stored)
     change = (error * slope).sum() if np.ndim(slope) else error.sum() * slope

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from dms_torch.io.errors import ImageFileError
-from dms_torch.io.files import check_size, open_image
+from dms_torch.io.files import open_image
 from dms_torch.io.layout import Box, Layout, blocks
 from dms_torch.io.lazy import Lazy, Mapped
 from dms_torch.io.place import place_of
 from dms_torch.io.scene import Scene
+from dms_torch.io.storing import check_size
 
 MAX_MISALIGNMENT = 0.1
 """In pixels, anywhere in the image. Headers hold their affines in few digits."""

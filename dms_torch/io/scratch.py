@@ -21,9 +21,9 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from dms_torch.io.errors import ImageFileError, naming
-from dms_torch.io.files import check_room
 from dms_torch.io.layout import Box, overlaps, shape_of, whole
 from dms_torch.io.lazy import Handle, Lazy, Raw
+from dms_torch.io.storing import check_room
 from dms_torch.progress import progress_bar
 
 _HEAD = struct.Struct("<8s32sQ")

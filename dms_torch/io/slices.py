@@ -94,9 +94,8 @@ def stack_slices(folder: Path, files: Sequence[Path], open_file: Opener) -> Scen
         scene.extras["study"] = first.extras.get("dicom")
     if place is not None:
         scene.extras.update(place=place, drawing={"place": place})
-        scene = replace(
-            scene, spacing=(place.slice_step, *(first.spacing or (1, 1, 1))[1:]), unit="mm"
-        )
+        _, height, width = first.spacing or (1, 1, 1)
+        scene = replace(scene, spacing=(place.slice_step, height, width), unit="mm")
     others = first.particulars or first.exif or first.alpha is not None or first.mask is not None
     return replace(scene, particulars={"each slice's own metadata": "a folder"} if others else {})
 

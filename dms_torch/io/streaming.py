@@ -15,11 +15,11 @@ import numpy as np
 from dms_torch.io.conversion import settle
 from dms_torch.io.depth import choose_depth
 from dms_torch.io.errors import ImageFileError, naming
-from dms_torch.io.files import check_writable, store, target_format
 from dms_torch.io.layout import Box
 from dms_torch.io.lazy import Lazy, Raw, Stored, Unfolded, is_cheap, spilled
 from dms_torch.io.scene import Scene
 from dms_torch.io.scratch import Computed, computing
+from dms_torch.io.storing import check_writable, store, target_format
 
 _NARROW = 1024
 """Compressed pieces up to this wide waste little when a block needs only a part of them."""

@@ -106,7 +106,7 @@ def _as_real(blur: Any) -> Tensor:
 
 
 def _gaussian(widths: Tensor, lattice: Lattice) -> Tensor:
-    given = widths.tolist()
+    given: Any = widths.tolist()
     sigmas = given if widths.ndim else [given / step for step in lattice.steps]
     shown = f"({', '.join(f'{x:g}' for x in given)})" if widths.ndim else f"{given:g}"
     if len(sigmas) != lattice.ndim:

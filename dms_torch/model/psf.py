@@ -260,7 +260,7 @@ def _resampled(
         weights *= (taps >= 0) & (taps < light.shape[axis])
         rows = np.moveaxis(light, axis, -1)
         terms = (rows.take(k, -1, mode="clip") * w for k, w in zip(taps.T, weights.T, strict=True))
-        light = np.moveaxis(sum(terms), -1, axis)
+        light = np.moveaxis(np.asarray(sum(terms)), -1, axis)
     return light
 
 

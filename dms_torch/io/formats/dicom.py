@@ -53,7 +53,7 @@ def read(path: Path) -> list[Scene]:
     source = Planes(partial(_plane, frames, order, coding, dtype), layout.shape, dtype, 2)
     pixels = Stored(path, source, layout, dtype, None if frames.plain else (1, 1, *frames.shape))
     located = {} if place is None else {"place": place}
-    extras = {"dicom": Record(header, tag, order, layout.folded), **located}
+    extras: dict[str, Any] = {"dicom": Record(header, tag, order, layout.folded), **located}
     extras |= {"drawing": located if order.size > 1 else {}} | (
         {"coding": coding} if coding else {}
     )

@@ -69,7 +69,7 @@ def _scene(path: Path, unit: Unit) -> Scene:
         pixels = Stored(path, _Tiles(path.absolute(), unit), layout, unit.dtype, tile)
     slope, intercept = header.get("BSCALE") or 1, header.get("BZERO") or 0
     located = headers.place_of(header)
-    extras = {"fits": _Origin(header, path.absolute(), unit.number)} | located
+    extras: dict[str, Any] = {"fits": _Origin(header, path.absolute(), unit.number), **located}
     extras["drawing"] = {"fits": _Origin(header)} | located
     nodata: float | None = math.nan
     if (dtype := pixels.dtype).kind == "f":
@@ -207,9 +207,10 @@ def _stored(scene: Scene, header: Any, report: Report) -> tuple[Any, np.dtype]:
             for key in ("BSCALE", "BZERO", "BLANK", "ZBLANK"):
                 if key in header and header[key] != {"BSCALE": 1, "BZERO": 0}.get(key):
                     del header[key]
-            marked = nodata is not None and not math.isnan(nodata)
-            pixels = Mapped(scene.pixels, partial(_with_nan, nodata), dtype)
-            return pixels if marked else scene.pixels, dtype.newbyteorder(">")
+            pixels = scene.pixels
+            if nodata is not None and not math.isnan(nodata):
+                pixels = Mapped(pixels, partial(_with_nan, nodata), dtype)
+            return pixels, dtype.newbyteorder(">")
         # FITS has unsigned bytes and wider signed integers. An offset makes the others.
         limits = np.iinfo(f"i{dtype.itemsize}" if dtype.itemsize > 1 else "u1")
         zero, own = np.iinfo(dtype).min - limits.min, np.iinfo(dtype)

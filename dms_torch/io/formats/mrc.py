@@ -116,7 +116,7 @@ def _dtype(header: np.ndarray) -> np.dtype | None:
     elif stamp == _IMOD:
         unsigned = not flags & 1
     else:  # the standard has signed bytes, and much software has not
-        unsigned = header["dmin"] >= 0 and 127 < header["dmax"] <= 255
+        unsigned = bool(header["dmin"] >= 0 and 127 < header["dmax"] <= 255)
     if header["mode"] == 0 and unsigned:
         return np.dtype(np.uint8)
     names = (name for name, mode in _MODES.items() if mode == header["mode"])

@@ -38,7 +38,7 @@ def account_of(multiscale: dict[str, Any], ndim: int) -> tuple[str, dict[str, An
         raise damaged(f"it names {len(axes)} axes, and its array has {ndim}")
     letters = _letters(axes)
     scale, offset = _moved(moves, np.ones(ndim), np.zeros(ndim))
-    units = {x: axis.get("unit") for x, axis in zip(letters, axes, strict=True)}
+    units: dict[str, Any] = {x: axis.get("unit") for x, axis in zip(letters, axes, strict=True)}
     steps, starts = (dict(zip(letters, x.tolist(), strict=True)) for x in (scale, offset))
     details = calibration([steps.get(x) for x in "ZYX"], [units.get(x) for x in "ZYX"])
     if units.get("T") in SECONDS:
