@@ -6,7 +6,7 @@ their names do not depend on these classes.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -24,15 +24,27 @@ from dms_torch.model.lattice import PLANE, Lattice
 from dms_torch.model.penalties import L1Penalty
 from dms_torch.solver.iteration import State, start, step
 
-if TYPE_CHECKING:
-    from dms_torch.learning.unrolled import UnrolledDMS
-
 _EDGE_THRESHOLD = 0.5
 """``λ/2β`` of the closing edge step, in σ² for each channel: a contour is a jump above 2σ."""
 _MAP_RANGE = 6.0
 """The most by which a map moves log β, or log λ/β, from its start."""
 _LEAST_SHIFT = 0.06
 """In σ. A shift of tone well below this fades to none, so unbiased noise keeps its mean."""
+
+
+class Parts(nn.Module):
+    """What an architecture runs. A network has those that its architecture's ``parts`` name."""
+
+    settings: dict[str, Any]
+    stages: nn.ModuleList
+    surroundings: nn.ModuleList
+    corrections: nn.ModuleList
+    guide: nn.Module
+    head: nn.Module | None
+    tone: nn.Module | None
+    hint_encoder: HintEncoder
+    stages_in_all = 0
+    """If it was shortened, how many stages it had."""
 
 
 class UnrolledSLPAM:
@@ -48,9 +60,7 @@ class UnrolledSLPAM:
     def reach(self, stages: int, with_edges: bool) -> int:
         return stages + 1
 
-    def run(
-        self, network: UnrolledDMS, noisy: Tensor, sigma: Tensor, with_edges: bool
-    ) -> list[Tensor]:
+    def run(self, network: Parts, noisy: Tensor, sigma: Tensor, with_edges: bool) -> list[Tensor]:
         state = State(noisy, torch.ones_like(differences(noisy[:, :1])))
         for stage in network.stages:
             state = stage(noisy, sigma, state)
@@ -78,9 +88,7 @@ class MappedSLPAM:
     def reach(self, stages: int, with_edges: bool) -> int:
         return stages + 2 + sum(self._DILATIONS)
 
-    def run(
-        self, network: UnrolledDMS, noisy: Tensor, sigma: Tensor, with_edges: bool
-    ) -> list[Tensor]:
+    def run(self, network: Parts, noisy: Tensor, sigma: Tensor, with_edges: bool) -> list[Tensor]:
         gain = DifferenceStage.REFERENCE_SIGMA / sigma
         scaled = gain * (noisy - noisy.detach().mean((2, 3), keepdim=True))
         problems = self.problems(network, scaled)
@@ -89,7 +97,7 @@ class MappedSLPAM:
             state = step(problem, state)
         return _with_boundaries(noisy + (state.image - scaled) / gain, state.edges)
 
-    def problems(self, network: UnrolledDMS, scaled: Tensor) -> list[Problem]:
+    def problems(self, network: Parts, scaled: Tensor) -> list[Problem]:
         """The functional on which each iteration takes a step."""
         jumps = differences(scaled).flatten(1, 2) / DifferenceStage.REFERENCE_SIGMA
         jumps = jumps * (1 + jumps.square() / 16).rsqrt()
@@ -139,14 +147,12 @@ class GatedFilters:
     def reach(self, stages: int, with_edges: bool) -> int:
         return 14 * stages + 80 * with_edges
 
-    def run(
-        self, network: UnrolledDMS, noisy: Tensor, sigma: Tensor, with_edges: bool
-    ) -> list[Tensor]:
+    def run(self, network: Parts, noisy: Tensor, sigma: Tensor, with_edges: bool) -> list[Tensor]:
         return self.run_with_hint(network, noisy, sigma, with_edges, None)
 
     def run_with_hint(
         self,
-        network: UnrolledDMS,
+        network: Parts,
         noisy: Tensor,
         sigma: Tensor,
         with_edges: bool,
@@ -167,7 +173,7 @@ class GatedFilters:
         return [image, read_edges(scaled + change), logits.to(image.dtype).sigmoid()]
 
     def _restore(
-        self, network: UnrolledDMS, data: Tensor, with_keep: bool, hint: NoiseHint | None
+        self, network: Parts, data: Tensor, with_keep: bool, hint: NoiseHint | None
     ) -> tuple[Tensor, Tensor | None]:
         """The image at full resolution, and the last stage's ``1 − e``."""
         state = run_stages(_steps(network), data, FilterState(data, data), with_keep)
@@ -201,7 +207,7 @@ class MultiscaleFilters(GatedFilters):
         return 14 * stages + 64
 
     def _restore(
-        self, network: UnrolledDMS, data: Tensor, with_keep: bool, hint: NoiseHint | None
+        self, network: Parts, data: Tensor, with_keep: bool, hint: NoiseHint | None
     ) -> tuple[Tensor, Tensor | None]:
         steps = _steps(network)
         last = max(1, len(steps) // 3)
@@ -227,9 +233,9 @@ def read_edges(scaled: Tensor, lattice: Lattice = PLANE) -> Tensor:
     return 1 - _EDGE_THRESHOLD / jump_sq.clamp_min(_EDGE_THRESHOLD)
 
 
-def _steps(network: UnrolledDMS) -> list[Any]:
+def _steps(network: Parts) -> list[Any]:
     """Each stage with the surroundings that it shares."""
-    count = len(network.stages)
+    count = network.stages_in_all or len(network.stages)
     return [(x, network.surroundings[2 * k // count]) for k, x in enumerate(network.stages)]
 
 

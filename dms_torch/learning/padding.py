@@ -19,9 +19,9 @@ def repeat_border(images: Tensor, before: int, below: int, right: int) -> Tensor
     return images
 
 
-def mirror_to_multiple(images: Tensor, multiple: int) -> Tensor:
+def mirror_to_multiple(images: Tensor, multiple: int, axes: tuple[int, ...] = (2, 3)) -> Tensor:
     """Repeating the last row instead would draw its noise out into lines, which pass for detail."""
-    for axis in (2, 3):
+    for axis in axes:
         side = images.shape[axis]
         missing = -side % multiple
         sources = range(-2, -2 - missing, -1) if missing < side else [-1] * missing

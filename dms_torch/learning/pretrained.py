@@ -118,6 +118,12 @@ class Pretrained(_GreyAndColour):
         """The network that takes one ``(C, H, W)`` image."""
         return self.colour if is_colour(image) else self.grey
 
+    def shortened(self) -> Pretrained:
+        """The same, but the grey network stops early: enough to remove a part of the noise."""
+        brief = Pretrained(self.grey.shortened())
+        brief.colour = self.colour
+        return brief
+
     def forward(self, noisy: Tensor, sigma: Numbers | None = None) -> UnrolledSolution:
         return UnrolledSolution(*self._run(noisy, *self._choose(noisy, sigma), with_edges=True))
 

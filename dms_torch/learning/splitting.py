@@ -19,6 +19,7 @@ from dms_torch.model.differences import differences, differences_adjoint
 from dms_torch.model.lattice import Lattice, pad_axes
 from dms_torch.model.mask import fill
 from dms_torch.noise.correlation import Correlation
+from dms_torch.stored import stored
 
 Denoise = Callable[[Tensor], Tensor]
 """Removes white noise whose deviation is 1."""
@@ -33,6 +34,7 @@ LEAST_POWER = 0.2
 """Correlated noise is taken to have this much at any frequency, since its model is not exact."""
 
 
+@stored
 class Strength(NamedTuple):
     """For each channel, the deviation of the ``noise``, and the ``error`` of a linear estimate."""
 

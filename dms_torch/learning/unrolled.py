@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from copy import deepcopy
+from copy import copy, deepcopy
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from dms_torch import checks
-from dms_torch.learning.architectures import ARCHITECTURES, MULTISCALE
+from dms_torch.learning.architectures import ARCHITECTURES, MULTISCALE, Parts
 from dms_torch.learning.noise_hint import HintEncoder, Noise, NoiseHint, as_hint
 from dms_torch.learning.scale import noise_scale
 from dms_torch.learning.storage import load_tensors, save_tensors
@@ -52,7 +52,7 @@ class UnrolledSolution(NamedTuple):
 
 
 @stored
-class UnrolledDMS(nn.Module):
+class UnrolledDMS(Parts):
     """A few edge steps and image steps with learned weights, in one of four architectures.
 
     - ``"differences"`` is SL-PAM itself, with a β, λ and step size for each iteration.
@@ -82,13 +82,6 @@ class UnrolledDMS(nn.Module):
     """
 
     _version = 1
-    stages: nn.ModuleList
-    surroundings: nn.ModuleList
-    corrections: nn.ModuleList
-    guide: nn.Module
-    head: nn.Module | None
-    tone: nn.Module | None
-    hint_encoder: HintEncoder
 
     def __init__(
         self,
@@ -104,7 +97,7 @@ class UnrolledDMS(nn.Module):
         super().__init__()
         checks.check_choice(operator, "operator", ARCHITECTURES)
         sizes = {"channels": channels, "stages": stages, "filters": filters, "width": width}
-        self.settings: dict[str, Any] = {
+        self.settings = {
             **{name: checks.check_count(size, name) for name, size in sizes.items()},
             "operator": operator,
             "beta": float(checks.as_positive(beta, "beta")),
@@ -238,6 +231,16 @@ class UnrolledDMS(nn.Module):
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(0)
             return HintEncoder(self.channels, self.settings["width"])
+
+    def shortened(self) -> UnrolledDMS:
+        """A view of the gated filters that stops after two thirds. The others stay whole."""
+        if self.settings["operator"] != "learned" or len(self.stages) < 2:
+            return self
+        brief = copy(self)
+        brief._modules = dict(self._modules)
+        brief.stages = self.stages[: -(-2 * len(self.stages) // 3)]
+        brief.stages_in_all = len(self.stages)
+        return brief
 
     def restoring_parameters(self) -> list[nn.Parameter]:
         """The weights that ``restore`` uses: all but the boundary read-out's."""

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from dms_torch import checks
 from dms_torch.learning import splitting, volumes
+from dms_torch.learning.architectures import read_edges
 from dms_torch.learning.noise_hint import NoiseHint, channel_levels
 from dms_torch.learning.pretrained import (
     Pretrained,
@@ -29,6 +30,7 @@ from dms_torch.pipeline.options import Options
 from dms_torch.pipeline.plan import Plan, each_image, joined
 from dms_torch.pipeline.sampling import Frames
 from dms_torch.pipeline.tuned_solver import FAINTEST_FOR_DEBLURRING, noise_free_edges
+from dms_torch.pipeline.tuned_volume import Route, VolumeNetwork
 from dms_torch.stored import stored
 from dms_torch.tuning.scaling import normalise, restore_units, span
 
@@ -54,6 +56,8 @@ class TunedNetwork(Plan):
     real_networks: PretrainedReal | None
     deviations: Sequence[Scale] = ()
     """Each image's ``channel_levels``. A stored plan may have none, and then tells no noise."""
+    routes: Sequence[Route | None] = ()
+    """Each volume's passes, where they were measured."""
 
     def __init__(
         self,
@@ -105,7 +109,6 @@ class TunedNetwork(Plan):
             if options.blur is not None and not level:
                 level = 2 * FAINTEST_FOR_DEBLURRING * float(span(planes).max())
             real = takes_real_networks(slices, noise, own, options.blur is not None)
-            real = real and (options.lattice.ndim == 2 or bool(own or noise.correlation))
             levels.append(level)
             scales.append(
                 noise_scale(normalise(slices, level or 1)).mean(0).tolist() if real else None
@@ -113,7 +116,10 @@ class TunedNetwork(Plan):
             deviations.append(channel_levels(noise, slices) if real else None)
             strengths.append(_strength(planes, measured, noise, level, colour, options))
         sigma = planes.new_tensor(levels, dtype=checks.sum_dtype(planes))
-        return cls(noises, options, sigma, scales, strengths, own, deviations)
+        plan = cls(noises, options, sigma, scales, strengths, own, deviations)
+        if options.lattice.ndim == 3:
+            plan.routes = [plan._measure_route(x.values, k) for k, x in enumerate(samples)]
+        return plan
 
     @property
     def alignment(self) -> int:
@@ -128,10 +134,13 @@ class TunedNetwork(Plan):
     def _networks(self, index: int) -> Any:
         return self.networks if self.scales[index] is None else self.real_networks
 
+    def _move_networks(self, device: torch.device) -> None:
+        for networks in self.children():
+            networks.to(device)
+
     def _solve(self, planes: Tensor, measured: Tensor | None, index: int) -> UnrolledSolution:
         """Image by image, to bound the memory."""
-        for networks in self.children():
-            networks.to(planes.device)
+        self._move_networks(planes.device)
         return joined([self._solve_one(*pair, index) for pair in each_image(planes, measured)])
 
     def _solve_one(self, image: Tensor, measured: Tensor | None, index: int) -> UnrolledSolution:
@@ -154,43 +163,61 @@ class TunedNetwork(Plan):
             data = normalise(image, sigma)
             whole = splitting.complete(data.float(), measured, self.lattice, strength, self._prior)
             image = restore_units(image, sigma, data, whole)
-        return self._denoise(image, index)
+        if self.lattice.ndim == 2:
+            return self._images(image, index)
+        return self._for_volumes(index).solve(image, self._route(image.shape[2:], index))
 
-    def _denoise(self, image: Tensor, index: int) -> UnrolledSolution:
-        sigma, noise, scale = float(self.sigma[index]), self.noises[index], self.scales[index]
-        real = scale is not None
-        if real and self.lattice.ndim == 2:
-            return self._real(image, index)
-        # Within its slices a volume's noise may be correlated. Across them it is nearly white.
-        if real:
-            solved = volumes.slice_by_slice(lambda x, _: self._real(x, index)[:1], image, 1.0, -3)
-            image = image.lerp(solved[0], volumes.TAKEN)
-        white = partial(self._white, across_only=bool(real))
-        solution = _in_units(white, noise.stabilise(image), sigma)
-        return solution._replace(image=noise.restore(solution.image, image))
-
-    def _real(self, images: Tensor, index: int) -> UnrolledSolution:
-        """Remove the noise itself from ``(B, C, H, W)``."""
-        sigma, hint = float(self.sigma[index]), None
+    def _images(self, images: Tensor, index: int) -> UnrolledSolution:
+        """Remove the noise from ``(B, C, H, W)``."""
+        sigma, noise, networks = float(self.sigma[index]), self.noises[index], self._networks(index)
+        if (scale := self.scales[index]) is None:
+            solution = _in_units(partial(networks, sigma=1.0), noise.stabilise(images), sigma)
+            return solution._replace(image=noise.restore(solution.image, images))
+        hint = None
         if self.deviations:
-            hint = NoiseHint.of(self.noises[index], images, self.deviations[index])
+            hint = NoiseHint.of(noise, images, self.deviations[index])
             hint = hint.map(lambda x: (x / sigma).float())
-        scale = torch.tensor(self.scales[index], device="cpu")
-        return _in_units(partial(self._networks(index), scale=scale, noise=hint), images, sigma)
+        real = partial(networks, scale=torch.tensor(scale, device="cpu"), noise=hint)
+        return _in_units(real, images, sigma)
 
-    def _white(self, data: Tensor, across_only: bool = False) -> UnrolledSolution:
+    def _for_volumes(self, index: int) -> VolumeNetwork:
+        assert self.networks is not None
+        on_images = lambda x: self._images(x, index)[::2]  # noqa: E731
+        sigma = float(self.sigma[index])
+        return VolumeNetwork(self.networks, on_images, self.noises[index], sigma, self.lattice)
+
+    def _measure_route(self, planes: Tensor, index: int) -> Route | None:
+        """Nothing where the sample is not what the passes will see."""
+        if self.strengths[index] or not self.noises[index].sigma:
+            return None
+        self._move_networks(planes.device)
+        return self._for_volumes(index).measure(planes, self.scales[index] is not None)
+
+    def _route(self, size: Sequence[int], index: int) -> Route:
+        if self.routes and (measured := self.routes[index]):
+            return measured
+        passes = volumes.assumed_passes(self.lattice, size)
+        if self.scales[index] is None:
+            return Route(None, passes)
+        across = zip((-2, -1), passes[1:], strict=False)
+        return Route(-3, [each._replace(axis=axis) for axis, each in across])
+
+    def _white(self, data: Tensor) -> UnrolledSolution:
         """Remove white noise whose deviation is 1."""
         assert self.networks is not None
         if self.lattice.ndim == 2:
             return self.networks(data, 1.0)
-        return volumes.solve(self.networks, data, self.lattice, across_only)
+        passes = volumes.assumed_passes(self.lattice, data.shape[2:])
+        image, *maps = volumes.in_turn(self.networks, data, passes)
+        return UnrolledSolution(image, read_edges(image, self.lattice), torch.stack(maps).amax(0))
 
     def _prior(self, data: Tensor) -> Tensor:
         """The same for the image alone."""
         assert self.networks is not None
         if self.lattice.ndim == 2:
             return self.networks.restore(data, 1.0)
-        return volumes.restore(self.networks, data, self.lattice)
+        passes = volumes.assumed_passes(self.lattice, data.shape[2:])
+        return volumes.in_turn(self.networks, data, passes, with_maps=False)[0]
 
     def _reach(self, index: int) -> int:
         reach = int(self._networks(index).reach()) if self.lattice.ndim == 2 else VOLUME_REACH
@@ -198,11 +225,12 @@ class TunedNetwork(Plan):
 
     def _fitted(self) -> dict[str, Any]:
         own = {"scales": self.scales, "strengths": self.strengths, "network": self.own_settings}
-        return super()._fitted() | own | {"deviations": self.deviations}
+        return super()._fitted() | own | {"deviations": self.deviations, "routes": self.routes}
 
     def _set_fitted(self, fitted: dict[str, Any]) -> None:
         super()._set_fitted(fitted)
         self.deviations = fitted.get("deviations", [])
+        self.routes = [x and Route.from_plain(x) for x in fitted.get("routes", [])]
         with torch.random.fork_rng(devices=[]):  # the random start is overwritten next
             own = fitted["network"] and UnrolledDMS(**fitted["network"]).eval()
         strengths = [x and Strength(*x) for x in fitted["strengths"]]

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 import dms_torch as dms
 from dms_torch.noise.correlation import Correlation
-from tests.scenes import add_noise, psnr
+from tests.scenes import add_noise, photograph, psnr
 
 both_models = pytest.mark.parametrize("model", ["dms", "unrolled"])
 EVEN = 1, 1, 1
@@ -44,6 +44,32 @@ def test_five_slices_are_no_worse_for_being_a_volume(apart, gain):
     noisy = add_noise(clean, 0.08)
     image = dms.denoise(noisy, 0.08, spacing=(apart, 1, 1), model="unrolled").image
     assert psnr(image, clean) > psnr(slice_by_slice(noisy, 0.08, "unrolled"), clean) + gain
+
+
+def unrelated_slices():
+    clean = photograph(96)[0].unfold(1, 32, 32).unfold(2, 32, 32).reshape(1, 9, 32, 32)
+    return clean, add_noise(clean, 0.05), dms.NoiseModel(0.05)
+
+
+def few_photons():
+    clean = 0.3 * dms.cells((16, 32, 32), 4).image
+    return clean, torch.poisson(clean), dms.NoiseModel.poisson_gaussian(1)
+
+
+@pytest.mark.parametrize("stack", [unrelated_slices, few_photons])
+def test_a_stack_is_not_behind_its_slices_and_its_plan_keeps_the_passes(stack):
+    clean, noisy, noise = stack()
+    dms.fit(noisy, noise=noise, spacing=EVEN, model="unrolled").save("plan")
+    slices = noisy.transpose(0, 1)
+    alone = dms.fit(slices, noise=noise, model="unrolled")(slices).image.transpose(0, 1)
+    assert psnr(dms.Plan.load("plan")(noisy).image, clean) > psnr(alone, clean) - 0.1
+
+
+def test_a_plan_that_was_stored_without_its_passes_runs():
+    clean, noisy, noise = few_photons()
+    plan = dms.fit(noisy, noise=noise, spacing=EVEN, model="unrolled")
+    del plan.routes, plan.deviations
+    assert psnr(plan(noisy).image, clean) > psnr(noisy, clean) + 6
 
 
 def test_one_slice_is_an_image():
