@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dms_torch.noise.algebra import product
 from dms_torch.stored import stored
 
 SIDE = 8
@@ -66,19 +67,19 @@ class Correlation:
     def neighbours(self) -> tuple[float, float]:
         """The correlation of a pixel with the one below it, and with the one to its right."""
         size = 4 * SIDE
-        power = _resampler(size) @ self.spectrum @ _resampler(size).T
+        power = product(_resampler(size), self.spectrum, _resampler(size).T)
         lags = np.fft.ifft2(power).real
         return float(lags[1, 0] / lags[0, 0]), float(lags[0, 1] / lags[0, 0])
 
     @property
     def between_channels(self) -> np.ndarray:
         """The channels' correlation matrix."""
-        return self._mixing @ self._mixing.T
+        return product(self._mixing, self._mixing.T)
 
     @property
     def _mixing(self) -> np.ndarray:
         mixing = np.array(self.mixing) if self.mixing else np.eye(self.channels)
-        return mixing / np.linalg.norm(mixing, axis=1, keepdims=True)
+        return mixing / np.sqrt(np.square(mixing).sum(1, keepdims=True))
 
     def colour(self, white: Tensor) -> Tensor:
         """Give this correlation to white noise ``(B, C, H, W)`` or ``(B, C, Z, H, W)``."""
@@ -90,8 +91,8 @@ class Correlation:
             noise = torch.stack(slices, dim=2)
         if any(min(x) < max(x) for x in self.spectra):
             height, width = size = noise.shape[-2:]
-            powers = _resampler(height) @ np.reshape(self.spectra, (-1, 1, SIDE, SIDE))
-            powers = powers @ _resampler(width).T
+            spectra = np.reshape(self.spectra, (-1, 1, SIDE, SIDE))
+            powers = product(_resampler(height), spectra, _resampler(width).T)
             gains = np.sqrt(powers / powers.mean((2, 3), keepdims=True))[..., : width // 2 + 1]
             noise = torch.fft.irfft2(torch.fft.rfft2(noise) * noise.new_tensor(gains), size)
         if self.mixing:

@@ -1,52 +1,22 @@
-"""A noise model in plain words."""
+"""The parts of a noise model in plain words."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dms_torch.noise.channels import own_channels
 from dms_torch.noise.correlation import Correlation
 from dms_torch.noise.curve import Curve
-
-if TYPE_CHECKING:
-    from dms_torch.noise.model import NoiseModel
-
-
-def describe(noise: NoiseModel) -> str:
-    """One line: the kind of noise, then whatever else was found."""
-    if noise.sigma == 0:
-        return "No noise."
-    own = own_channels(noise.sources) if len(noise.curves) > 1 else []
-    curves = [noise.curves[k] for k in own] or noise.curves
-    parts = [_variance(curves) if curves else f"noise of deviation {noise.sigma:.3g}"]
-    if noise.is_white:
-        parts[0] = f"white {parts[0]}"
-    if noise.correlation:
-        parts += _correlations(noise.correlation)
-    if noise.copies > 1:
-        parts.append("repeated between channels")
-    for deviation, lines in zip(noise.stripes, ("rows", "columns"), strict=True):
-        if deviation:
-            parts.append(f"striped {lines} of deviation {deviation:.3g}")
-    if noise.outliers and noise.outliers.share:
-        parts.append(f"{100 * noise.outliers.share:.2g} % of the pixels hot or dead")
-    if bounds := [f"{x:.6g}" for x in noise.clipping if x is not None]:
-        parts.append(f"clipped at {' and '.join(bounds)}")
-    if noise.mosaic:
-        parts.append("in the four planes of a raw colour mosaic")
-    text = "; ".join(parts)
-    return f"{text[0].upper()}{text[1:]}."
 
 
 def _listed(values: Iterable[float]) -> str:
     return ", ".join(f"{x:.0f}" if 1e3 <= abs(x) < 1e7 else f"{x:.3g}" for x in values)
 
 
-def _variance(curves: Iterable[Curve]) -> str:
+def describe_variance(curves: Iterable[Curve]) -> str:
+    """How it follows the level in each channel."""
     curves = list(curves)
     deviations = _listed(math.sqrt(curve.variances[0]) for curve in curves)
     if all(curve.is_constant for curve in curves):
@@ -62,7 +32,8 @@ def _variance(curves: Iterable[Curve]) -> str:
     )
 
 
-def _correlations(correlation: Correlation) -> Iterable[str]:
+def describe_correlations(correlation: Correlation) -> Iterable[str]:
+    """A phrase for each kind that there is."""
     down, across = correlation.neighbours
     if max(abs(down), abs(across)) >= 0.005:
         yield f"neighbours correlated by {abs(down):.2f} down and {abs(across):.2f} across"

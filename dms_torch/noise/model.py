@@ -18,7 +18,7 @@ from dms_torch.noise import mosaic
 from dms_torch.noise.channels import Sources, own_channels
 from dms_torch.noise.correlation import Correlation
 from dms_torch.noise.curve import Curve
-from dms_torch.noise.description import describe
+from dms_torch.noise.description import describe_correlations, describe_variance
 from dms_torch.noise.outliers import Outliers
 from dms_torch.noise.smoothing import local_mean
 from dms_torch.noise.stripes import ACROSS, ALONG, remove_stripes
@@ -107,7 +107,29 @@ class NoiseModel:
         return cls(sigma, curves=curves)
 
     def __str__(self) -> str:
-        return describe(self)
+        """One line: the kind of noise, then whatever else was found."""
+        if self.sigma == 0:
+            return "No noise."
+        own = own_channels(self.sources) if len(self.curves) > 1 else []
+        curves = [self.curves[k] for k in own] or self.curves
+        parts = [describe_variance(curves) if curves else f"noise of deviation {self.sigma:.3g}"]
+        if self.is_white:
+            parts[0] = f"white {parts[0]}"
+        if self.correlation:
+            parts += describe_correlations(self.correlation)
+        if self.copies > 1:
+            parts.append("repeated between channels")
+        for deviation, lines in zip(self.stripes, ("rows", "columns"), strict=True):
+            if deviation:
+                parts.append(f"striped {lines} of deviation {deviation:.3g}")
+        if self.outliers and self.outliers.share:
+            parts.append(f"{100 * self.outliers.share:.2g} % of the pixels hot or dead")
+        if bounds := [f"{x:.6g}" for x in self.clipping if x is not None]:
+            parts.append(f"clipped at {' and '.join(bounds)}")
+        if self.mosaic:
+            parts.append("in the four planes of a raw colour mosaic")
+        text = "; ".join(parts)
+        return f"{text[0].upper()}{text[1:]}."
 
     def __repr__(self) -> str:
         return f"<NoiseModel: {self}>"
@@ -192,6 +214,11 @@ class NoiseModel:
             variances = variances.masked_select(measured[..., rows, :].cpu().any(1, keepdim=True))
         # A sample with no light at all says nothing of the level.
         return replace(self, sigma=float(variances.mean().sqrt()) or self.sigma)
+
+    def scaled(self, factor: float) -> NoiseModel:
+        """The same kind of noise, with ``factor`` times the deviation."""
+        curves = tuple(curve.rescaled(factor**2, 1, 0) for curve in self.curves)
+        return replace(self, sigma=factor * self.sigma, curves=curves)
 
     def stabilise(self, planes: Tensor) -> Tensor:
         """Bend the intensities so that the noise is about ``sigma`` at every level.

@@ -6,6 +6,8 @@ import numpy as np
 from torch import Tensor
 from torch.nn import functional
 
+from dms_torch.noise.algebra import product
+
 CONTRAST = 8.0
 """How much stronger than one of period four the pattern must be. In white noise that is 0.7σ."""
 _FLAT, _FOUR = np.ones(8), np.resize([1, -1, -1, 1], 8)
@@ -13,12 +15,12 @@ _TWO = 0.6 * np.array([1, -2, 2, -2, 2, -2, 1, 0])  # as long as the others, and
 
 
 def is_mosaic(frames: Tensor) -> bool:
-    """Whether ``(F, 1, H, W)`` has a pattern of period two nearly everywhere."""
+    """Whether ``(F, 1, H, W)``, on the CPU, has a pattern of period two nearly everywhere."""
     if frames.shape[1] != 1 or min(frames.shape[2:]) < 32:
         return False
     step = 8 * max(1, round((frames.numel() / 20_000) ** 0.5))
     step = min(step, *(side // 32 * 8 for side in frames.shape[2:]))
-    blocks = frames[:, 0].unfold(1, 8, step).unfold(2, 8, step).reshape(-1, 64).cpu().double()
+    blocks = frames[:, 0].unfold(1, 8, step).unfold(2, 8, step).reshape(-1, 64).double()
     pairs = [
         (_FLAT, _TWO),
         (_TWO, _FLAT),
@@ -28,7 +30,7 @@ def is_mosaic(frames: Tensor) -> bool:
         (_FOUR, _FOUR),
     ]
     patterns = np.stack([np.outer(*pair).ravel() for pair in pairs], axis=1)
-    strengths = np.quantile(np.abs(blocks.numpy() @ patterns), 0.6, axis=0)
+    strengths = np.quantile(np.abs(product(blocks.numpy(), patterns)), 0.6, axis=0)
     return bool(strengths[:3].max() > CONTRAST * strengths[3:].max() > 0)
 
 

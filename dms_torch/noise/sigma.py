@@ -38,15 +38,15 @@ def estimate_sigma(noisy: Tensor, method: str = "patches") -> Tensor:
     checks.check_batch(noisy)
     checks.check_choice(method, "method", ("patches", "wavelet"))
     checks.check_finite(noisy)
-    return noisy.new_tensor([white_noise(image, method).sigma for image in noisy.split(1)])
+    return noisy.new_tensor([white_noise(image, method).sigma for image in noisy.cpu().split(1)])
 
 
 def white_noise(
     frames: Tensor, method: str = "patches", measured: Tensor | None = None, *, warn: bool = True
 ) -> NoiseModel:
     """The one white noise that best explains all of ``(F, C, H, W)``. It may ``warn`` of other."""
-    frames = frames.detach()
-    with torch.autocast(frames.device.type, enabled=False):
+    frames, measured = frames.detach().cpu(), None if measured is None else measured.cpu()
+    with torch.autocast("cpu", enabled=False):
         channels = NoiseModel(0.0, noise_sources(frames))
         if method == "wavelet":
             return replace(channels, sigma=_from_wavelets(frames.flatten(0, 1)))

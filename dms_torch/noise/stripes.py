@@ -30,7 +30,7 @@ def _row_deviation(planes: Tensor) -> float:
         return 0.0
     top, step = max(0, height - _MOST_ROWS) // 2, math.ceil(width / _MOST_COLUMNS)
     part = planes[:: math.ceil(len(planes) / 3), top : top + _MOST_ROWS, ::step]
-    bends = part.diff(n=2, dim=1).cpu().numpy()
+    bends = part.diff(n=2, dim=1).numpy()
     limit = 3 * _deviation(bends[..., ::8].ravel())
     quarters = [
         x.mean(2, dtype=float) for x in np.array_split(bends.clip(-limit, limit), 4, axis=2)
@@ -43,7 +43,10 @@ def _row_deviation(planes: Tensor) -> float:
         return 0.0
     profile = np.sum(quarters, axis=0)
     lags = [np.mean(profile[:, k:] * profile[:, :-k]) / np.mean(profile**2) for k in range(1, 17)]
-    if not -0.85 < lags[0] < -0.5 or np.abs(lags[2:]).max() > 0.45:  # white offsets give −2/3, 0
+    # Independent offsets give −2/3, and nothing from the third lag on. A pattern that repeats may
+    # be a grating in the picture, unless it is finer still, as from alternating amplifiers.
+    repeats = np.abs(lags[2:]).max() > 0.45
+    if not lags[0] < (-2 / 3 if repeats else -0.5):
         return 0.0
     return math.sqrt((sums - differences).mean() / 4 / 6)
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from dms_torch import checks
+from dms_torch.noise.algebra import orthonormal, product
 from dms_torch.noise.patches import sample_patches
 from dms_torch.noise.support import find_noiseless
 
@@ -36,6 +37,7 @@ class Level(NamedTuple):
 
 def white_level(image: Tensor, measured: Tensor | None = None) -> Level:
     """The white noise that all channels of ``(C, H, W)`` have."""
+    image, measured = image.cpu(), None if measured is None else measured.cpu()
     patches = sample_patches(image, find_noiseless(image, measured), 4 * PATCHES_PER_VALUE)
     patches = patches.to(checks.work_dtype(image))
     if patches.numel() < 2 or not (spread := _bulk(patches, patches[:, 0, 0].median())):
@@ -72,11 +74,10 @@ def _weak_texture_level(patches: Tensor) -> Level:
 
     # With running sums over groups of patches, from the weakest up, each round costs little.
     group = max(1, count // _GROUPS)
-    wide = checks.sum_dtype(patches)
-    groups = vectors.index_select(0, order[: count - count % group]).view(-1, group, size).to(wide)
+    groups = vectors.index_select(0, order[: count - count % group]).view(-1, group, size).double()
     grams = (groups.mT @ groups).cumsum_(0)
     ends = strengths[group // 2 :: group].tolist()
-    centring = torch.eye(size, dtype=wide, device=patches.device) - 1 / size
+    centring = torch.eye(size, dtype=torch.float64, device=patches.device) - 1 / size
 
     kept, fewest = len(groups), max(2, math.ceil(PATCHES_PER_VALUE * size / group))
     while True:
@@ -98,12 +99,17 @@ def _gradient_form(rows: int, columns: int) -> np.ndarray:
     size = rows * columns
     y, x = np.indices((rows, columns)).reshape(2, size)
     degree = 2 if size >= 15 else 1 if size >= 9 else 0
-    shading = np.stack([y**i * x**j for i in range(degree + 1) for j in range(degree + 1 - i)], 1)
-    basis = (np.eye(size) - shading @ np.linalg.pinv(shading)).reshape(size, rows, columns)
+    shading = [
+        y**i * x**j
+        for i in range(min(degree + 1, rows))
+        for j in range(min(degree + 1 - i, columns))
+    ]
+    smooth = orthonormal(np.array(shading))
+    basis = (np.eye(size) - product(smooth.T, smooth)).reshape(size, rows, columns)
     gap = 2 if max(rows, columns) > 4 else 1
     down, right = basis[:, gap:] - basis[:, :-gap], basis[..., gap:] - basis[..., :-gap]
     operator = np.concatenate([down.reshape(size, -1), right.reshape(size, -1)], axis=1)
-    return operator @ operator.T
+    return product(operator, operator.T)
 
 
 def _spectrum_floor(gram: Tensor, count: int) -> Level:

@@ -20,6 +20,7 @@ from dms_torch.noise.model import NoiseModel
 from dms_torch.noise.sigma import check_given_level, white_noise
 from dms_torch.noise.slices import as_slices
 from dms_torch.pipeline.arrangement import MAX_COLOUR_CHANNELS
+from dms_torch.pipeline.blind import fit_blind
 from dms_torch.pipeline.contours import Contours
 from dms_torch.pipeline.movie_sampling import examine_movie, runs_of, single_frames
 from dms_torch.pipeline.options import Options
@@ -183,6 +184,8 @@ def fit_each(samples: Sequence[Frames], sigma: Numbers | None, options: Options)
     """A plan with one tuning for each sample."""
     given = list(zip(samples, _levels(sigma, samples, options), strict=True))
     if not (bands := noises_of_bands(samples, options)):
+        if sigma is None and options.noise == "auto" and options.preset != "paper":
+            return fit_blind(samples, options, _tuned)
         return _tuned(samples, [_noise_of(*pair, options) for pair in given], options)
     if sigma is not None or isinstance(options.noise, NoiseModel):
         bands = [_noise_of(*pair, options) for pair in given]
@@ -218,7 +221,7 @@ def _levels(sigma: Numbers | None, samples: Sequence[Frames], options: Options) 
 
 def _tuned(samples: Sequence[Frames], noises: Sequence[NoiseModel], options: Options) -> Plan:
     planes = [
-        Frames(*prepared(_as_seen(noise, options), *sample[:2]), sample.stands_for)
+        Frames(*prepared(_skip_repair_if_clean(noise, options), *sample[:2]), sample.stands_for)
         for sample, noise in zip(samples, noises, strict=True)
     ]
     kind = TunedNetwork if options.model == "unrolled" else TunedSolver
@@ -232,7 +235,7 @@ def _tuned(samples: Sequence[Frames], noises: Sequence[NoiseModel], options: Opt
     return plan
 
 
-def _as_seen(noise: NoiseModel, options: Options) -> NoiseModel:
+def _skip_repair_if_clean(noise: NoiseModel, options: Options) -> NoiseModel:
     """A sample that was just examined, and showed no fault, needs no second look for one."""
     sound = options.noise == "auto" and noise.outliers and not noise.outliers.share
     return replace(noise, outliers=None) if sound else noise
@@ -258,8 +261,6 @@ def _noise_of(sample: Frames, sigma: float | None, options: Options) -> NoiseMod
             return _checked_against_spread(noise, sample, options)
     elif sigma is not None:
         noise = NoiseModel(sigma)
-    elif noise == "auto" and options.preset != "paper":
-        return examine(frames, measured, raw=options.blur is None).warned()
     else:
         return examine_white(
             frames, measured, "wavelet" if options.preset == "paper" else "patches"

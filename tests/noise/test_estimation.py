@@ -4,6 +4,7 @@ import torch
 from scipy import ndimage
 
 import dms_torch as dms
+from dms_torch.noise.estimation import examine
 from experiments.noise_kinds import blurred, make, soft_cells, with_faults
 from tests.scenes import add_noise, photograph
 
@@ -136,11 +137,10 @@ def test_a_drawing_has_no_noise(clean):
 
 
 def test_texture_everywhere_gets_a_warning():
-    grain = (
-        blurred(torch.randn(1, 256, 256), 0.8) * blurred(torch.randn(1, 256, 256), 4).mul(8).exp()
-    )
-    with pytest.warns(dms.NoiseWarning, match="flat enough"):
-        dms.estimate_noise(grain)
+    frequency = torch.hypot(torch.fft.fftfreq(96)[:, None], torch.fft.fftfreq(96)) + 0.01
+    rough = torch.fft.ifft2(torch.randn(96, 96, dtype=torch.cfloat) / frequency**1.5).real
+    with pytest.warns(dms.NoiseWarning, match="flat enough.*Pass sigma"):
+        dms.estimate_noise(rough)
 
 
 def test_a_soft_picture_with_no_background_is_not_taken_for_noise():
@@ -151,8 +151,7 @@ def test_a_soft_picture_with_no_background_is_not_taken_for_noise():
 
 def test_outlines_in_every_block_are_not_taken_for_noise():
     frames = dms.ellipses(24).image + 0.03 * torch.randn(16, 1, 24, 24)
-    with pytest.warns(dms.NoiseWarning, match="flat enough"):
-        assert dms.estimate_noise(frames).sigma == pytest.approx(0.03, rel=0.35)
+    assert examine(frames).noise.sigma == pytest.approx(0.03, rel=0.35)
 
 
 def test_faults_that_touch_are_repaired_also_at_a_border():

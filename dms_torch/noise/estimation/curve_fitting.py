@@ -8,15 +8,16 @@ from __future__ import annotations
 
 import numpy as np
 
+from dms_torch.noise.algebra import least_squares
 from dms_torch.noise.curve import Curve
-from dms_torch.noise.estimation.blocks import HIGH, LOW, MIDDLE, Blocks
+from dms_torch.noise.estimation.blocks import HIGH, LOW, MIDDLE, Blocks, band_means
 from dms_torch.noise.estimation.readings import BINS, Readings
 
-EVIDENCE = 12.0
+MIN_CHI2_GAIN = 12.0
 """By how much a richer curve must lower χ²."""
-MOST_SURPRISE = 9.0
+MAX_CHI2_PER_BIN = 9.0
 """What one reading can add to χ², so that a line takes two to prove it and a hump three."""
-PLAIN_LINE = 1.5
+STRAIGHT_CHI2_PER_BIN = 1.5
 """χ² for each reading."""
 KNOTS = 6
 LINE_DOUBT, HUMP_DOUBT = (1.0, 0.3), (3.0, 0.15)
@@ -38,15 +39,17 @@ def fit_curve(readings: Readings) -> Curve:
     # Texture does not draw a straight line over a wide range, so that needs no benefit of doubt.
     slight = doubts.clip(max=0.1)
     line = _line(readings, slight)
-    straight = count >= BINS // 2 and _misfit(line, readings, slight) < PLAIN_LINE * count
+    straight = (
+        count >= BINS // 2 and _misfit(line, readings, slight) < STRAIGHT_CHI2_PER_BIN * count
+    )
     if straight and line.gain * (end - start) > 3 * line.variances[0]:
         curve = line
     elif (line := _line(readings, doubts)).gain:
-        better = _misfit(line, readings, doubts) < _misfit(curve, readings, doubts) - EVIDENCE
+        better = _misfit(line, readings, doubts) < _misfit(curve, readings, doubts) - MIN_CHI2_GAIN
         curve = line if better else curve
 
     doubts = _doubts(readings, HUMP_DOUBT)
-    if (room := _misfit(curve, readings, doubts) - 2 * EVIDENCE) <= 0:
+    if (room := _misfit(curve, readings, doubts) - 2 * MIN_CHI2_GAIN) <= 0:
         return curve
     hump = _hump(readings, doubts, curve)
     return hump if _misfit(hump, readings, doubts) < room else curve
@@ -86,8 +89,8 @@ def _regress(readings: Readings, doubts: np.ndarray, basis: np.ndarray) -> np.nd
     for _ in range(5):
         allowed = np.where(variances > fitted, above, errors)
         weights = 1 / (allowed * (np.maximum(fitted, variances / 8) + floor))
-        heights = np.linalg.lstsq(basis * weights[:, None], variances * weights, rcond=None)[0]
-        fitted = basis @ heights
+        heights = least_squares(basis * weights[:, None], variances * weights)
+        fitted = (basis * heights).sum(1)
     return heights
 
 
@@ -96,7 +99,7 @@ def _misfit(curve: Curve, readings: Readings, doubts: np.ndarray) -> float:
     floor = _floor(variances)
     residuals = np.log((variances + floor) / (curve.at(levels) + floor))
     allowed = np.where(residuals > 0, np.hypot(errors, doubts), errors)
-    return float(np.minimum(np.square(residuals / allowed), MOST_SURPRISE).sum())
+    return float(np.minimum(np.square(residuals / allowed), MAX_CHI2_PER_BIN).sum())
 
 
 def _floor(variances: np.ndarray) -> float:
@@ -109,14 +112,14 @@ def photon_line(blocks: Blocks, channel: int) -> Curve | None:
 
     All blocks count. Their own means are too noisy to regress on, so their surroundings' serve.
     """
-    bands = np.stack([band / band.sum() for band in (LOW, MIDDLE | HIGH)]).astype(np.float32)
-    low, upper = (bands @ np.square(blocks.coefficients[channel]).T).astype(float)
+    powers = np.square(blocks.coefficients[channel])
+    low, upper = band_means(powers, LOW, MIDDLE | HIGH).T.astype(float)
     levels, around = blocks.levels[channel], blocks.surroundings[channel]
     around = around - around.mean()
-    if low.mean() > 1.5 * upper.mean() or not (spread := around @ levels) > 0:
+    if low.mean() > 1.5 * upper.mean() or not (spread := (around * levels).sum()) > 0:
         return None
-    gain = around @ upper / spread
-    scatter = np.std(upper - gain * levels) * np.linalg.norm(around) / spread
+    gain = (around * upper).sum() / spread
+    scatter = np.std(upper - gain * levels) * np.sqrt(np.square(around).sum()) / spread
     if gain < 5 * scatter / np.sqrt(blocks.independent) or upper.mean() > FEW_PHOTONS * gain**2:
         return None
     darkest = levels.mean() + around.min()

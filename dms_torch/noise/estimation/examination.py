@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,14 +10,13 @@ import torch
 from torch import Tensor
 
 from dms_torch import checks
-from dms_torch.noise.channels import own_channels, repeated_channels
-from dms_torch.noise.correlation import Correlation
-from dms_torch.noise.curve import Curve
-from dms_torch.noise.estimation.blocks import Blocks, sample_blocks
-from dms_torch.noise.estimation.curve_fitting import fit_curve, photon_line
+from dms_torch.noise.channels import Sources, own_channels, repeated_channels
+from dms_torch.noise.estimation.blocks import FEWEST_INDEPENDENT, channels_correlate, sample_blocks
+from dms_torch.noise.estimation.evidence import Evidence
 from dms_torch.noise.estimation.holes import LEAST_MEASURED, is_scattered, share_left_by_filling
-from dms_torch.noise.estimation.readings import Readings, read_variances
-from dms_torch.noise.estimation.spectrum_fitting import Spectrum, fit_spectrum, unexplained_share
+from dms_torch.noise.estimation.model_fitting import Fit, fit_model
+from dms_torch.noise.estimation.readings import Readings
+from dms_torch.noise.estimation.witness import ask_witness
 from dms_torch.noise.model import NoiseModel
 from dms_torch.noise.mosaic import is_mosaic, split_planes
 from dms_torch.noise.outliers import find_outliers
@@ -28,27 +25,10 @@ from dms_torch.noise.slices import as_slices, axial_correlation
 from dms_torch.noise.stripes import find_stripes, remove_stripes
 from dms_torch.noise.support import find_clipping
 
-FEWEST_BLOCKS = 12
-"""Independent ones, which an image of 32×32 has."""
-ALIKE = 1.3
-"""Channels whose variances are within this ratio have one level."""
-MILD = 2.5
-"""Texture can make a variance seem to change by this ratio with the level."""
-GRAIN_SIGNS, GRAIN_RATIO = 0.1, 4.0
-"""A grain that covers the image is texture if most levels show such signs of it, unless its
-variance changes with the level by more than this."""
-AGREEING = 0.75
-"""Where texture hides the noise, white noise is assumed. Below this share of what the blocks
-show, that is worth a warning."""
-POOR_FIT = 0.08
-"""The share of the blocks with unexplained noise above which to warn."""
-CLEAR_OF_CLIPPING = 2.5
-"""In deviations of the noise."""
 FAINT = 0.0015
-"""Below this share of the range, the noise may be only rounding, or the shading's curvature."""
-SMOOTH, MOST_OF_THE_PICTURE = 0.8, 0.6
-"""Neighbours that are this alike, in "noise" that is this share of all the deviation, show a soft
-picture with no background. Removing that would leave nothing."""
+"""Below this share of the range, a fit may be of nothing but rounding."""
+MAX_UNEXPLAINED = 0.08
+"""The share of the blocks with unexplained noise above which to warn."""
 
 _TOO_SMALL = (
     "The image has too few pixels to tell what kind of noise it has, so white noise is assumed. "
@@ -58,18 +38,24 @@ _POOR_FIT = (
     "Some parts are far noisier than others of the same brightness, and will keep some noise. If "
     "the image is stitched or flat-field corrected, denoise the originals, or each part on its own."
 )
-_NO_FLAT_PART = (
-    "No part of the image is flat enough to tell its noise from its texture, so some noise may "
-    "be left. Try fit() on frames with some background, or pass a calibrated NoiseModel."
+_UNSURE = (
+    "No part of the image is flat enough to tell its noise from its texture. The noise's deviation "
+    "may be anything from {0.low:.3g} to {0.high:.3g}, and {1.sigma:.3g} is assumed. Pass sigma or "
+    "a calibrated NoiseModel, or fit() on frames with some background."
 )
 
 
 class Estimate(NamedTuple):
-    """A model, the readings of each channel's variance behind it, and what to warn of."""
+    """A model, the readings of each channel's variance behind it, and what to warn of.
+
+    ``evidence`` says why the fit was taken for noise or for picture. An image that is too small, or
+    full of holes, has none.
+    """
 
     noise: NoiseModel
     readings: tuple[Readings, ...] = ()
     caveat: str = ""
+    evidence: Evidence | None = None
 
     def warned(self) -> NoiseModel:
         """The model, once any caveat has been given as a warning."""
@@ -81,37 +67,33 @@ class Estimate(NamedTuple):
 def examine(frames: Tensor, measured: Tensor | None = None, *, raw: bool = True) -> Estimate:
     """The noise of ``(F, C, H, W)``, or of volumes. What is not ``measured`` must be filled.
 
-    Only ``raw`` images are tried as colour mosaics.
+    Only ``raw`` images are tried as colour mosaics. The work is a chain of small decisions, which
+    would leave a GPU waiting, so it is done on the CPU.
     """
+    frames = frames.detach().cpu().to(checks.work_dtype(frames))
+    measured = None if measured is None else measured.cpu()
     if frames.ndim == 5:
         estimate = examine(*as_slices(frames, measured), raw=False)
         if correlation := estimate.noise.correlation:
             correlation = replace(correlation, axial=axial_correlation(frames))
         return estimate._replace(noise=replace(estimate.noise, correlation=correlation))
-    if measured is not None and is_scattered(measured):
-        return _examine_planes(frames.to(checks.work_dtype(frames)), measured, scattered=True)
-    with torch.autocast(frames.device.type, enabled=False):
-        planes = frames.detach().to(checks.work_dtype(frames))
-        if mosaic := raw and is_mosaic(planes):
-            planes = split_planes(planes)
+    with torch.autocast("cpu", enabled=False):
+        if measured is not None and is_scattered(measured):
+            return _examine_planes(frames, measured, scattered=True)
+        if mosaic := raw and is_mosaic(frames):
+            frames = split_planes(frames)
             measured = None if measured is None else split_planes(measured.float()) > 0
-        if any(stripes := find_stripes(planes.flatten(0, 1))):
-            level = white_noise(planes, measured=measured, warn=False).sigma
-            planes = remove_stripes(planes, stripes, level)
-        estimate = _examine_planes(planes, measured)
-        outliers = None
-        if (noise := estimate.noise).sigma:
-            outliers = find_outliers(planes, noise.stabilise(planes), noise.sigma)
-            if outliers.share:
-                planes = replace(noise, outliers=outliers).repair(planes)
-            if outliers.common:
-                estimate = _examine_planes(planes, measured)
-        noise = estimate.noise
-        if noise.is_white and estimate.readings:  # for which patches are more precise than blocks
-            noise = replace(white_noise(planes, measured=measured), clipping=noise.clipping)
-        if noise.sigma:
-            noise = replace(noise, stripes=stripes, outliers=outliers, mosaic=mosaic)
-        return estimate._replace(noise=noise if noise.sigma else NoiseModel(0.0))
+        if any(stripes := find_stripes(frames.flatten(0, 1))):
+            level = white_noise(frames, measured=measured, warn=False).sigma
+            frames = remove_stripes(frames, stripes, level)
+        estimate = _examine_planes(frames, measured)
+        if not (noise := estimate.noise).sigma:
+            return Estimate(NoiseModel(0.0), evidence=estimate.evidence)
+        outliers = find_outliers(frames, noise.stabilise(frames), noise.sigma)
+        if outliers and outliers.common:
+            estimate = _examine_planes(replace(noise, outliers=outliers).repair(frames), measured)
+        noise = replace(estimate.noise, stripes=stripes, outliers=outliers, mosaic=mosaic)
+        return estimate._replace(noise=noise)
 
 
 def examine_white(frames: Tensor, measured: Tensor | None, method: str) -> NoiseModel:
@@ -123,116 +105,49 @@ def examine_white(frames: Tensor, measured: Tensor | None, method: str) -> Noise
 
 
 def _examine_planes(planes: Tensor, measured: Tensor | None, scattered: bool = False) -> Estimate:
-    """Curves and correlation. Among ``scattered`` holes only the curves can be read."""
+    """Fit a model, and test it. Among ``scattered`` holes only its curves can be read."""
     sources = repeated_channels(planes)
     own = NoiseModel(0.0, sources).independent(planes)
     whole = None if measured is None else measured.all(1, keepdim=True).expand_as(own[:, :1])
     blocks = sample_blocks(own, whole, LEAST_MEASURED if scattered else 1)
-    if blocks is None or blocks.levels.shape[1] * blocks.independent < FEWEST_BLOCKS:
+    too_few = blocks is None or blocks.levels.shape[1] * blocks.independent < FEWEST_INDEPENDENT
+    if blocks is None or too_few or not 1e-150 < blocks.unit < 1e150:  # a float holds its square
         white = white_noise(planes, measured=measured)
-        return Estimate(white, caveat=_TOO_SMALL if white.sigma else "")
-    if not 1e-150 < blocks.unit < 1e150:  # no float holds its variance
-        return Estimate(white_noise(planes, measured=measured))
+        return Estimate(white, caveat=_TOO_SMALL if too_few and white.sigma else "")
     clipping = find_clipping(own)
-    bounds = blocks.bounds(clipping)
-    fits = [_fit_channel(blocks, channel, bounds) for channel in range(own.shape[1])]
-    curves, readings = zip(*fits, strict=True)
-    variances = np.stack([curve.at(x) for curve, x in zip(curves, blocks.levels, strict=True)])
-    mild = bool((variances.max(1) < MILD * variances.min(1)).all())
-    poor = False
     if scattered and whole is not None:
-        spectrum = Spectrum(None, np.full(len(curves), 1 / share_left_by_filling(whole)), True)
-    else:
-        coefficients = _evened(blocks, curves, variances, bounds)
-        spectrum = fit_spectrum(coefficients, blocks.independent, sceptical=mild)
-        poor = unexplained_share(coefficients, spectrum) > POOR_FIT
-    if mild and spectrum.textured and not spectrum.correlation:
-        curves = tuple(Curve((0.0,), (min(curve.variances),)) for curve in curves)
-        variances = np.array([curve.variances for curve in curves])
+        fit = fit_model(blocks, clipping, share_left_by_filling(whole))
+        return Estimate(_for_all_channels(fit.noise, sources), fit.readings)
 
-    means = spectrum.variances * variances.mean(1)
-    sigma = blocks.unit * math.sqrt(means.mean())
-    extent = np.ptp(blocks.levels) * blocks.unit
-    # The outlines in a drawing, and smooth shading, pass for strongly correlated noise.
-    faint = sigma < FAINT * extent or blocks.constant > 0.3
-    soft = spectrum.correlation and _is_the_picture(spectrum.correlation, means.mean(), blocks)
-    grain = spectrum.grainy and _is_texture(readings, variances)
-    hidden = soft or grain or not spectrum.noise_share
-    if hidden or (faint and spectrum.correlation):
-        white = white_noise(planes, measured=measured, warn=False)
-        if not white.sigma and (faint or not soft):
-            return Estimate(NoiseModel(0.0))
-        if hidden:
-            caveat = _NO_FLAT_PART if white.sigma < AGREEING * sigma else ""
-            return Estimate(replace(white, clipping=clipping), caveat=caveat)
-
-    factors, units = spectrum.variances.tolist(), (blocks.unit, blocks.origin)
-    readings = tuple(x.rescaled(k, *units) for x, k in zip(readings, factors, strict=True))
-    by_source = {
-        source: curve.rescaled(factor, *units)
-        for source, curve, factor in zip(own_channels(sources), curves, factors, strict=True)
-    }
-    # A constant channel has no use for a curve, and borrows one.
-    curves = tuple(by_source[min(by_source) if k is None else k] for k in sources)
-    if all(curve.is_constant for curve in curves) and means.max() < ALIKE * means.min():
-        curves = ()
-    noise = NoiseModel(sigma, sources, curves, spectrum.correlation, clipping=clipping)
-    if spectrum.noise_share < 0.6:
-        return Estimate(noise, readings, _NO_FLAT_PART)
-    return Estimate(noise, readings, _POOR_FIT if poor else "")
+    opinion = ask_witness(blocks)
+    # Plainly white noise leaves nothing to fit but its level.
+    plain = opinion.is_white and not channels_correlate(blocks)
+    fit = Fit(NoiseModel(0.0), opinion.readings, 0.0) if plain else fit_model(blocks, clipping)
+    noise = _for_all_channels(fit.noise, sources)
+    evidence = Evidence(noise.sigma, *opinion.deviations)
+    faint = noise.sigma < FAINT * blocks.unit * np.ptp(blocks.levels)
+    if noise.is_white or faint or not evidence.is_noise:
+        white = replace(white_noise(planes, measured=measured, warn=False), clipping=clipping)
+        if noise.is_white or (faint and not white.sigma):  # patches read that more precisely
+            noise, evidence = white, replace(evidence, fitted=white.sigma)
+        if noise.is_white or not evidence.is_noise:
+            noise = _at_safe_level(noise, white, evidence)
+    caveat = _POOR_FIT if fit.unexplained > MAX_UNEXPLAINED and evidence.is_noise else ""
+    caveat = caveat if evidence.supports(noise.sigma) else _UNSURE.format(evidence, noise)
+    return Estimate(noise, fit.readings, caveat, evidence)
 
 
-def _is_the_picture(correlation: Correlation, variance: float, blocks: Blocks) -> bool:
-    whole = blocks.levels.var(1).mean() + np.square(blocks.coefficients).mean()
-    # On a constant ground, every block of a small object holds some of its outline.
-    share = MOST_OF_THE_PICTURE * (1 - blocks.constant)
-    return variance > share**2 * whole and min(correlation.neighbours) > SMOOTH
+def _at_safe_level(fitted: NoiseModel, white: NoiseModel, evidence: Evidence) -> NoiseModel:
+    """White noise, unless the witness is sure of much that the patches cannot see."""
+    if evidence.rules_out(white.sigma) and not fitted.is_white:
+        return fitted.scaled(evidence.high / fitted.sigma)
+    return replace(white, sigma=min(white.sigma, evidence.safe_level))
 
 
-def _is_texture(readings: Sequence[Readings], variances: np.ndarray) -> bool:
-    signs = np.median(np.concatenate([x.signs for x in readings]))
-    return bool(signs > GRAIN_SIGNS and (variances.max(1) < GRAIN_RATIO * variances.min(1)).all())
-
-
-def _is_clear(levels: np.ndarray, reach: np.ndarray, bounds: tuple[float, float]) -> np.ndarray:
-    return (levels - bounds[0] > reach) & (bounds[1] - levels > reach)
-
-
-def _fit_channel(
-    blocks: Blocks, channel: int, bounds: tuple[float, float]
-) -> tuple[Curve, Readings]:
-    levels, powers = blocks.levels[channel], np.square(blocks.coefficients[channel])
-
-    def fit(chosen: np.ndarray | slice) -> tuple[Curve, Readings]:
-        readings = read_variances(levels[chosen], powers[chosen], blocks.independent)
-        return fit_curve(readings), readings
-
-    varying = blocks.varying[channel]
-    curve, readings = whole = fit(
-        varying if FEWEST_BLOCKS < varying.sum() < len(levels) else slice(None)
-    )
-    if line := photon_line(blocks, channel):
-        return line, readings
-    # Clipping bends a curve that may be simple. No photon at all, though, is no clipping.
-    reach = CLEAR_OF_CLIPPING * np.sqrt(np.maximum(curve.at(levels), readings.variances.mean()))
-    clear = _is_clear(levels, reach, (-math.inf, bounds[1]) if curve.gain else bounds)
-    if curve.is_constant or not 0.5 < clear.mean() < 1:
-        return whole
-    inner = fit(clear & varying | (not varying.any()))
-    return inner if len(inner[0].levels) == 1 else whole
-
-
-def _evened(
-    blocks: Blocks,
-    curves: Sequence[Curve],
-    variances: np.ndarray,
-    bounds: tuple[float, float],
-) -> np.ndarray:
-    """The coefficients over their noise, of the blocks with photons enough, and little enough
-    clipping, to be about Gaussian."""
-    fewest = np.minimum([x.gain**2 / 4 for x in curves], np.quantile(variances, 0.7, axis=1))
-    ample = (variances >= fewest[:, None]).all(0)
-    clear = ample & _is_clear(blocks.levels, np.sqrt(variances), bounds).all(0)
-    chosen = next((x for x in (clear, ample) if x.mean() > 0.1), slice(None))
-    deviations = np.sqrt(variances[:, chosen, None] + 1e-12).astype(np.float32)
-    return blocks.coefficients[:, chosen] / deviations
+def _for_all_channels(noise: NoiseModel, sources: Sources) -> NoiseModel:
+    """A model of the channels with noise of their own, extended to copies and constant ones."""
+    curves = noise.curves
+    if curves:
+        by_source = dict(zip(own_channels(sources), curves, strict=True))
+        curves = tuple(curves[0] if k is None else by_source[k] for k in sources)
+    return replace(noise, sources=sources, curves=curves)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dms_torch.noise.algebra import product
 from dms_torch.noise.estimation.blocks import COLUMNS, HIGH, LOW, MIDDLE, ROWS, SLOPES, roughness
 
 BINS = 16
@@ -37,13 +38,11 @@ def read_variances(levels: np.ndarray, powers: np.ndarray, independent: float) -
 
     The variance is that of the upper frequencies, on the blocks that the lower ones call flat.
     """
-    bands = np.stack([LOW, SLOPES, MIDDLE, HIGH, ~LOW & (ROWS * COLUMNS == 0)], axis=1).astype(
-        powers.dtype
-    )
+    bands = np.stack([LOW, SLOPES, MIDDLE, HIGH, ~LOW & (ROWS * COLUMNS == 0)], axis=1)
     order = np.argsort(levels)
     levels, (low, slopes, middle, high, along_axes) = (
         levels[order],
-        (powers @ bands)[order].T.astype(float) + 1e-12,
+        product(powers, bands)[order].T.astype(float) + 1e-12,
     )
     upper, bins = (middle + high) / (MIDDLE | HIGH).sum(), _bins(levels)
     sizes = np.bincount(bins)

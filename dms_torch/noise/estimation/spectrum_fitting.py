@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dms_torch.noise.algebra import principal_axes, product
 from dms_torch.noise.correlation import Correlation
 from dms_torch.noise.estimation.blocks import (
     COLUMNS,
@@ -16,6 +17,7 @@ from dms_torch.noise.estimation.blocks import (
     ROWS,
     SIDE,
     SLOPES,
+    band_means,
     roughness,
 )
 
@@ -32,35 +34,24 @@ LEAST_FALL = 0.1
 """A spectrum whose logarithm falls by less over its outer half is taken for white."""
 CERTAIN_FALL = 1.3
 """Texture on top of white noise seldom falls by more in the flattest blocks."""
-GRAIN_FALLS = 0.2, 0.8
-"""Grass or gravel under white noise falls by this much, and so does a scanner's noise."""
-UNEVEN = 0.1
-"""If the variance grows by this share even among the flat blocks, they are not noise alone."""
 STANDING_OUT = 5.0
-"""A block this many times rougher than a flat one is never used. If most are, texture is not
-everywhere, and uneven flat blocks were flattened by compression or by clipping in one colour."""
-ALL_NOISE = 3.0
-"""The same holds if the typical block is less rough than this, as in an image of noise alone."""
+"""A block this many times rougher than a flat one is never used."""
 LEAST_MIXING = 0.1
 
 _RINGS = np.minimum(np.rint(RADIUS), SIDE).astype(int)
 _RING_RADII = np.bincount(_RINGS, RADIUS) / np.bincount(_RINGS)
 _DOWN, _ACROSS = (ROWS >= 5) & (COLUMNS <= 2), (COLUMNS >= 5) & (ROWS <= 2)
+_NEARNESS = np.exp(-((ROWS[:, None] - ROWS) ** 2) - (COLUMNS[:, None] - COLUMNS) ** 2) * (
+    RADIUS > 2.5
+)
+_SMOOTHING = _NEARNESS / _NEARNESS.sum(1, keepdims=True)
 
 
 class Spectrum(NamedTuple):
-    """The ``correlation``, if any, and each channel's whole variance in the coefficients' units.
-
-    ``textured`` says that the flat blocks show the picture's own texture, and ``noise_share`` how
-    much of their variance was taken for noise. At 0, texture may be all their correlation.
-    ``grainy`` says that the spectrum falls only a little, and that all blocks are about as rough.
-    """
+    """The ``correlation``, if any, and each channel's whole variance in the coefficients' units."""
 
     correlation: Correlation | None
     variances: np.ndarray
-    textured: bool
-    noise_share: float = 1.0
-    grainy: bool = False
 
 
 def fit_spectrum(coefficients: np.ndarray, independent: float, sceptical: bool) -> Spectrum:
@@ -83,15 +74,19 @@ def fit_spectrum(coefficients: np.ndarray, independent: float, sceptical: bool) 
     energies = np.square(upper).mean((0, 2))
     halves = [np.median(x) for x in np.array_split(energies, 2) if len(x)]
     unevenness = max(0.0, np.log((halves[-1] + 1e-9) / (halves[0] + 1e-9)) - 0.7 * error)
-    covariance = np.cov(upper.reshape(channels, -1).clip(-6, 6)).reshape(channels, channels)
+    values = upper.reshape(channels, -1).clip(-6, 6).astype(float)
+    covariance = product(values, values.T) / values.shape[1]
     deviations = np.sqrt(covariance.diagonal()) + 1e-9
     between = np.abs(covariance / np.outer(deviations, deviations) - np.eye(channels)).max()
     mixed = between > LEAST_MIXING + 0.6 * error
-    axes = np.linalg.eigh(covariance)[1] if mixed else np.eye(channels)
+    axes = principal_axes(covariance) if mixed else np.eye(channels)
 
     # Each low frequency is measured on the blocks that the others call flat, to leave it unbiased.
     near = order[: min(count, 4 * len(flat))]
-    powers = np.square(np.tensordot(axes.T.astype(np.float32), coefficients[:, near], 1))
+    components = coefficients[:, near]
+    if mixed:
+        components = product(axes.T.astype(np.float32), components.reshape(channels, -1))
+    powers = np.square(components).reshape(channels, len(near), -1)
     spectra = np.zeros((channels, SIDE**2))
     spectra[:, ~LOW] = _clipped_mean(powers[:, : len(flat)][..., ~LOW])
     others = roughness(*(x[near].sum(1, keepdims=True) - x[near] for x in (low, slopes)))
@@ -106,27 +101,17 @@ def fit_spectrum(coefficients: np.ndarray, independent: float, sceptical: bool) 
     least = LEAST_FALL + error + 3 * unevenness + (1.0 if sceptical else 0.3) * inner.clip(0)
     coloured = bool((outer > np.minimum(least, CERTAIN_FALL)).any())
     textured = inner.max() - outer.max() / 2 > 0.2 + error
-    # Texture is mostly in brightness, and leaves the differences between the channels white.
-    brightness_only = mixed and outer[:-1].max() < 0.25 and inner[:-1].max() < 0.8 and outer[-1] < 2
-    uneven = unevenness > UNEVEN and outer.max() < CERTAIN_FALL
-    ambiguous = coloured and bool(brightness_only or uneven)
-    typical = ranking[order[count // 2]] / ranking[flat[-1]]
-    grainy = bool(GRAIN_FALLS[0] < outer.max() < GRAIN_FALLS[1] and typical < ALL_NOISE)
     if coloured:
         spectra = np.stack(list(map(_regularised, spectra + 1e-9, growth)))
     elif mixed and between > 3 * LEAST_MIXING * textured + 2 * unevenness + inner.max() / 2:
         spectra[:] = spectra[:, MIDDLE | HIGH].mean(1, keepdims=True) + 1e-9
-    else:  # white noise has no fall, so one that lasts to the top is the picture
-        drowned = inner.min() > CERTAIN_FALL and outer.min() > 3 * LEAST_FALL
-        return Spectrum(None, np.ones(channels), textured, 0.0 if drowned else 1.0, grainy)
+    else:
+        return Spectrum(None, np.ones(channels))
     mixing = axes * np.sqrt(spectra.mean(1))
     variances = np.square(mixing).sum(1)
     spectra /= spectra.mean(1, keepdims=True)
     mixing = mixing / np.sqrt(variances)[:, None] if mixed else np.empty((0, 0))
-    correlation = Correlation(_rounded(spectra), _rounded(mixing))
-    all_textured = ALL_NOISE < typical < STANDING_OUT
-    share = float(np.exp(-4 * max(0, unevenness - UNEVEN))) if all_textured else 1.0
-    return Spectrum(correlation, share * variances, textured, 0.0 if ambiguous else share, grainy)
+    return Spectrum(Correlation(_rounded(spectra), _rounded(mixing)), variances)
 
 
 def unexplained_share(coefficients: np.ndarray, spectrum: Spectrum) -> float:
@@ -138,7 +123,7 @@ def unexplained_share(coefficients: np.ndarray, spectrum: Spectrum) -> float:
     powers = np.square(coefficients).mean(0) / (shape * spectrum.variances.mean()).astype(
         np.float32
     )
-    low, middle, high = (powers @ (x / x.sum()).astype(np.float32) for x in (LOW, MIDDLE, HIGH))
+    low, middle, high = band_means(powers, LOW, MIDDLE, HIGH).T
     alike = (np.maximum(low, middle) < 1.3 * high) & (np.minimum(low, middle) > 0.6 * high)
     return float(np.mean((high > 4) & alike))
 
@@ -170,10 +155,7 @@ def _regularised(spectrum: np.ndarray, growth: np.ndarray) -> np.ndarray:
     slope = max((profile[k] - profile[k + 3]) / 3 for k in (4, 5))
 
     # What the rings leave, such as the direction of a scan, is smoothed over its neighbours.
-    seen = RADIUS > 2.5
-    distances = np.hypot(ROWS[:, None] - ROWS[seen], COLUMNS[:, None] - COLUMNS[seen])
-    weights = np.exp(-(distances**2))
-    rest = weights @ (logarithm - np.interp(RADIUS, _RING_RADII, profile))[seen] / weights.sum(1)
+    rest = (_SMOOTHING * (logarithm - np.interp(RADIUS, _RING_RADII, profile))).sum(1)
     # Noise with no power at the top, as after enlarging, falls most steeply further in.
     slope = max(slope, 0) if slope < 0.4 else max(slope, profile[3] - profile[4])
     unmixed = profile - PICTURE_SHARE * _profile(growth).clip(0)

@@ -14,7 +14,7 @@ from dms_torch.noise.simulation import parts
 from dms_torch.noise.simulation.parts import Simulated, chance, log_uniform, pick, uniform
 from dms_torch.stored import stored
 
-_LUMA = torch.tensor([0.299, 0.587, 0.114]).view(3, 1, 1)
+_LUMA = torch.tensor([0.299, 0.587, 0.114], device="cpu").view(3, 1, 1)
 
 
 @stored

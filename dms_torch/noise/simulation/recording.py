@@ -33,7 +33,7 @@ def simulate_noise(
     checks.check_finite(clean, "clean")
     if not isinstance(instrument, Microscope | Camera | None):
         raise TypeError(f"instrument is {instrument!r}. Pass a Microscope, a Camera or nothing.")
-    with torch.random.fork_rng(devices=[], enabled=seed is not None):
+    with torch.random.fork_rng(devices=[], enabled=seed is not None), torch.device("cpu"):
         if seed is not None:
             torch.default_generator.manual_seed(seed)
         images = clean.detach().cpu().float()

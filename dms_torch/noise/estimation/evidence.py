@@ -1,0 +1,65 @@
+"""The test of "noise or picture": the fitted model against an independent estimate."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+TOLERANCE = 1.3
+"""By this ratio a fitted deviation may exceed what the witness allows."""
+MAX_DOUBT = 2.0
+"""Noise that may be over this many times what is believed is not known."""
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Estimates of the noise's deviation, in the image's units, and what follows from them.
+
+    Attributes:
+        fitted: from the image's flattest parts. It is precise, unless they hold texture.
+        low, likely, high: the 10 %, 50 % and 90 % quantiles by the witness, a learned estimator.
+
+    >>> Evidence(fitted=21.0, low=2.9, likely=4.1, high=5.5).is_noise
+    False
+    """
+
+    fitted: float
+    low: float
+    likely: float
+    high: float
+
+    @property
+    def ceiling(self) -> float:
+        """The most that can be noise, be it fitted or removed."""
+        return TOLERANCE * min(self.high, MAX_DOUBT * self.likely)
+
+    @property
+    def is_noise(self) -> bool:
+        """Whether what was fitted is noise. If not, some of it is the picture."""
+        return self.fitted <= self.ceiling
+
+    @property
+    def safe_level(self) -> float:
+        """The most white noise to assume. The less sure the witness, the lower it is."""
+        return math.sqrt(TOLERANCE * self.low * self.likely)
+
+    def rules_out(self, sigma: float) -> bool:
+        """Whether the witness is sure of its own level, and this one is far lower."""
+        return self.high <= TOLERANCE * self.likely and TOLERANCE * sigma < self.low
+
+    def supports(self, sigma: float) -> bool:
+        """Whether this level is known to within ``MAX_DOUBT``: too high and too low together."""
+        too_high = max(1, sigma / self.likely)
+        return too_high * self.high <= MAX_DOUBT * (self.likely if self.is_noise else sigma)
+
+    def to_dict(self) -> dict[str, Any]:
+        """As plain values, for JSON."""
+        return asdict(self) | {"is_noise": self.is_noise}
+
+    def __str__(self) -> str:
+        verdict = "taken for noise" if self.is_noise else "partly picture, and less is removed"
+        return (
+            f"The flattest parts show a deviation of {self.fitted:.3g}. A learned estimator gives "
+            f"{self.likely:.3g} (likely {self.low:.3g} to {self.high:.3g}), so that is {verdict}."
+        )

@@ -1,0 +1,1 @@
+"""Training the witness that tells noise from picture."""
