@@ -15,6 +15,8 @@ RARE_LIMIT, COMMON_LIMIT, STUCK_LIMIT = 10.0, 4.0, 2.0
 """By how many deviations a pixel must stand out. A sensor seen to have many faults loses the
 benefit of the doubt, and still more so a pixel with the very value at which others are stuck."""
 COMMON_SHARE = 1e-4
+MAX_DETAIL_PER_FAULT = 80
+"""Among more sharp pixels than this for each, lone ones may be the picture's, as in a depth map."""
 MAX_TEXTURE_PENALTY = 6.0
 """How much uneven neighbours may count against a fault, for they may be faults too."""
 SHARPNESS = 4.0
@@ -66,7 +68,7 @@ def find_outliers(images: Tensor, stabilised: Tensor, sigma: float) -> Outliers 
     many = max(6, COMMON_SHARE * size)
     stuck = tuple(float(x) for x in images.aminmax() if _are_lone(images, values, x, many))
     isolated = int((spikes.isolation > COMMON_LIMIT + 2).sum())
-    if stuck or isolated >= max(many, len(values) / 4):
+    if stuck or isolated >= max(many, len(values) / 4, len(spikes.places) / MAX_DETAIL_PER_FAULT):
         return Outliers(len(values) / size, True, stuck)
     rare = int((spikes.isolation > RARE_LIMIT).sum())
     return None if rare and len(values) - isolated >= many else Outliers(rare / size)

@@ -100,7 +100,7 @@ def test_stripes_are_found_either_way_and_a_grating_is_none():
     assert dms.estimate_noise(noisy).stripes == pytest.approx((0, 7), rel=0.25)
     assert dms.estimate_noise(noisy.mT).stripes == pytest.approx((7, 0), rel=0.25)
     grating = 0.1 * torch.sin(2.1 * torch.arange(160.0)).expand(160, -1)
-    assert dms.estimate_noise(add_noise(grating)).stripes == (0, 0)
+    assert examine(add_noise(grating)[None, None]).noise.stripes == (0, 0)
 
 
 def test_a_mosaic_is_found_and_a_steep_ramp_is_none():

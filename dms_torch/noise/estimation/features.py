@@ -24,6 +24,8 @@ from dms_torch.noise.estimation.blocks import (
 
 GROUPS, SHOWN = 6, 48
 """How many groups of levels there are, and how many blocks of each are shown."""
+MAX_ROUGHNESS = 1e7
+"""Over the median block's."""
 
 
 class Features(NamedTuple):
@@ -43,11 +45,13 @@ class Features(NamedTuple):
 
 
 def describe_channel(blocks: Blocks, channel: int) -> Features:
-    """The blocks must be no fewer than ``4 * GROUPS``."""
+    """Blocks across the border of a no-data value are left out. Too few are repeated."""
     levels, coefficients = blocks.levels[channel], blocks.coefficients[channel]
     powers = band_means(np.square(coefficients), LOW, MIDDLE, HIGH, SLOPES)
-    rough = roughness(LOW.sum() * powers[:, 0], SLOPES.sum() * powers[:, 3])
-    members = [x[np.argsort(rough[x])] for x in _groups(levels)]
+    rough = roughness(LOW.sum() * powers[:, 0], SLOPES.sum() * powers[:, 3]).clip(0)
+    usable = np.flatnonzero(rough <= MAX_ROUGHNESS * (np.median(rough) or rough.max()))
+    usable = np.resize(usable, max(len(usable), SHOWN))
+    members = [usable[x][np.argsort(rough[usable[x]])] for x in _groups(levels[usable])]
     # The flat blocks say most of the noise, so more of them are shown.
     ranks = np.square((np.arange(SHOWN) + 0.5) / SHOWN)
     shown = np.concatenate([x[(ranks * len(x)).astype(int)] for x in members])
@@ -69,7 +73,7 @@ def describe_channel(blocks: Blocks, channel: int) -> Features:
     of_blocks = np.concatenate([spectra, _tails(own), likeness, context])
     of_groups = [
         [
-            len(x) / len(levels),
+            len(x) / len(usable),
             *_log(powers[x, :3].mean(0) / unit),
             np.log(min(len(x) * blocks.independent, 2 * SHOWN)) / 4,
             neighbour != channel,
