@@ -24,8 +24,8 @@ from dms_torch.noise.smoothing import local_mean
 from dms_torch.noise.stripes import ACROSS, ALONG, remove_stripes
 from dms_torch.stored import stored
 
-FORMAT_VERSION = 1
-"""Of what ``to_dict`` gives."""
+FORMAT_VERSION = 2
+"""Of what ``to_dict`` gives. Version 1 lacks ``Outliers.isolated``."""
 QUIETEST = 1e-3
 """Stabilising magnifies no level or channel beyond this share of the mean variance."""
 BALANCE = 4.0
@@ -253,8 +253,17 @@ class NoiseModel:
 
     def repair(self, planes: Tensor) -> Tensor:
         """Replace hot and dead pixels from their neighbours, and subtract stripes."""
-        if self.outliers and self.sigma:
-            planes = self.outliers.repair(planes, self.stabilise(planes), self.sigma)
+        steps = [self._without_faults, self._without_stripes]
+        if self.outliers and self.outliers.isolated:  # which no fault is among stripes
+            steps.reverse()
+        return steps[1](steps[0](planes))
+
+    def _without_faults(self, planes: Tensor) -> Tensor:
+        if not (self.outliers and self.sigma):
+            return planes
+        return self.outliers.repair(planes, self.stabilise(planes), self.sigma)
+
+    def _without_stripes(self, planes: Tensor) -> Tensor:
         return remove_stripes(planes, self.stripes, self.sigma) if any(self.stripes) else planes
 
     def sample(self, clean: Tensor, generator: torch.Generator | None = None) -> Tensor:

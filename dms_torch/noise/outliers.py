@@ -33,11 +33,14 @@ class Outliers:
         share: of the values, as found in the sample.
         common: whether they are so many that doubtful pixels are repaired too.
         stuck: the values that faulty pixels have.
+        isolated: whether even a common fault must have calm surroundings, which a star has not.
+            Models stored in version 1 do not ask that.
     """
 
     share: float = 0.0
     common: bool = False
     stuck: tuple[float, ...] = ()
+    isolated: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "stuck", tuple(self.stuck))
@@ -49,7 +52,8 @@ class Outliers:
         if spikes is None:
             return images
         values = images.reshape(-1)
-        own, faulty = values[spikes.places], spikes.isolation > limit
+        scores = spikes.heights if self.common and not self.isolated else spikes.isolation
+        own, faulty = values[spikes.places], scores > limit
         for value in self.stuck:
             faulty |= (own == value) & (spikes.heights > STUCK_LIMIT)
         medians = values[spikes.neighbours].sort(1).values[:, 3:5].mean(1)
@@ -62,16 +66,17 @@ def find_outliers(images: Tensor, stabilised: Tensor, sigma: float) -> Outliers 
     ``None`` if most spikes lie among detail. The picture then has points of one pixel itself.
     """
     if (spikes := _find_spikes(stabilised, sigma, COMMON_LIMIT + 1)) is None:
-        return Outliers()
+        return Outliers(isolated=True)
     values = images.reshape(-1)[spikes.places[spikes.heights > COMMON_LIMIT + 1]]
     size = images.numel()
     many = max(6, COMMON_SHARE * size)
     stuck = tuple(float(x) for x in images.aminmax() if _are_lone(images, values, x, many))
     isolated = int((spikes.isolation > COMMON_LIMIT + 2).sum())
     if stuck or isolated >= max(many, len(values) / 4, len(spikes.places) / MAX_DETAIL_PER_FAULT):
-        return Outliers(len(values) / size, True, stuck)
+        return Outliers(len(values) / size, True, stuck, isolated=True)
     rare = int((spikes.isolation > RARE_LIMIT).sum())
-    return None if rare and len(values) - isolated >= many else Outliers(rare / size)
+    among_detail = rare and len(values) - isolated >= many
+    return None if among_detail else Outliers(rare / size, isolated=True)
 
 
 def _are_lone(images: Tensor, lone_values: Tensor, value: Tensor, many: float) -> bool:

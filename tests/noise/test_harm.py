@@ -85,3 +85,9 @@ def test_a_thermal_cameras_stripes_are_removed(data):
     images = torch.from_numpy(harm.blind(frame, "D-MS")[0]), torch.from_numpy(frame)
     after, before = (x.diff().median(0).values.std() for x in images)
     assert after < 0.25 * before
+
+
+def test_hot_pixels_are_repaired_among_strong_stripes():
+    noisy = 500 + 5 * torch.randn(1, 1, 128, 128) + 40 * torch.randn(128, 1)
+    noisy[..., 5::24, 7::24] += 400
+    assert dms.estimate_noise(noisy).repair(noisy).max() < 650

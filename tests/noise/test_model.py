@@ -106,7 +106,7 @@ def test_an_impossible_model_is_refused(make_it, cause):
 
 def test_a_stored_model_has_a_version_and_an_unmarked_one_is_the_first():
     stored = HUMP.to_dict()
-    assert stored.pop("version") == 1
+    assert stored.pop("version") == 2
     assert dms.NoiseModel.from_dict(stored) == HUMP
     with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
         dms.NoiseModel.from_dict(stored | {"version": 99})
