@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import math
 from contextlib import ExitStack
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,7 @@ from dms_torch.io.scene import Scene
 from dms_torch.io.slices import slice_files
 from dms_torch.io.storing import check_size, check_writable
 from dms_torch.io.streaming import seekable
-from dms_torch.pipeline.scenes import series_of
+from dms_torch.pipeline.scenes import series_of, shows_bands
 from dms_torch.pipeline.series import Series
 from dms_torch.progress import announcing
 
@@ -30,10 +31,16 @@ _FEWEST_FRAMES_FOR_A_HINT = 5
 
 
 class Reader:
-    """Opens each input. Its ``masks`` are the scenes of any ``--mask`` and ``--within``."""
+    """Opens each input.
+
+    Attributes:
+        masks: the scenes of any ``--mask`` and ``--within``.
+        bands: whether a file's channels go together. With ``None``, if they share one picture.
+    """
 
     def __init__(self, args: argparse.Namespace, device: Any = None) -> None:
         self.args, self.device = args, device
+        self.bands: bool | None = None
         self.limit = int(getattr(args, "max_pixels", None) or MAX_PIXELS)
         given = {name: path for name in ("mask", "within") if (path := getattr(args, name))}
         self.masks = {name: open_mask(path, args.volume) for name, path in given.items()}
@@ -95,9 +102,11 @@ class Reader:
             for text in notes:
                 note(text)
         spacing, fill = self.spacing(scene), getattr(args, "fill", True)
-        found = series_of(
-            scene, spacing, args.movie, fill=fill, device=self.device, channels=channels, **masks
-        )
+        arranged = partial(series_of, scene, spacing, args.movie, fill=fill, device=self.device)
+        found = arranged(channels=channels, **masks)
+        if len(found) > 1 and self.bands is not False and not args.movie:
+            (together,) = arranged(channels=scene.pixels.shape[1], **masks)
+            found = [together] if self.bands or shows_bands(together) else found
         if args.movie and found[0].clip_length == 1:
             warn("It has one time point, so it is no movie. If it has more, pass --axes.")
         return found

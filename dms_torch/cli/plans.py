@@ -23,6 +23,7 @@ from dms_torch.pipeline.fitting import fit_series, noise_unlike_plan
 from dms_torch.pipeline.options import Options
 from dms_torch.pipeline.plan import Plan
 from dms_torch.pipeline.series import Series
+from dms_torch.pipeline.tuned_bands import TunedBands
 
 _LEAST_INTEGER_SIGMA = 0.29
 """Rounding to whole numbers leaves this much noise, so a smaller σ must be a share of white."""
@@ -39,6 +40,8 @@ class Planner:
         self.args, self.reader, self.sources = args, reader, sources
         self.plans: dict[object, Plan | None] = {}
         self.saved: set[int] = set()
+        if args.blur or args.preset == "paper":
+            reader.bands = False
         if args.plan:
             self._follow(self._loaded(0))
         if args.weights:
@@ -133,7 +136,7 @@ class Planner:
                 f"{args.plan} is for single frames. Leave --movie out, or fit another."
             )
         args.model, args.volume, args.spacing = plan.model, plan.lattice.ndim == 3, plan.spacing
-        args.movie = bool(plan.time_halo)
+        args.movie, self.reader.bands = bool(plan.time_halo), isinstance(plan, TunedBands)
         for name in ("mask", "within"):
             if (mask := getattr(plan, name)) is None or name in self.reader.masks:
                 continue

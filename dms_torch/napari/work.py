@@ -14,9 +14,8 @@ from dms_torch.napari.layers import Settings, Source, View
 from dms_torch.noise.estimation import Estimate
 from dms_torch.noise.plot import plot_noise
 from dms_torch.pipeline.blocks import in_blocks
-from dms_torch.pipeline.file_outputs import REGIONS
 from dms_torch.pipeline.fitting import examine_series, fit_series
-from dms_torch.pipeline.objects import Objects
+from dms_torch.pipeline.objects import REGIONS, Objects
 from dms_torch.pipeline.options import Options
 from dms_torch.pipeline.outputs import CONTOURS, IMAGE, REMOVED, Output, Solved
 from dms_torch.pipeline.plan import Plan

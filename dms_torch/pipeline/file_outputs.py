@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from dms_torch import checks
@@ -37,7 +36,12 @@ def file_outputs(scene: Scene, extras: Collection[str]) -> list[Output]:
     """The image, and what these ``extras`` need."""
     outputs = [Output("image", partial(_image, integers=scene.pixels.dtype.kind in "ui"))]
     outputs += [in_bytes(CONTOURS)] * bool({"contours", "overlay"} & set(extras))
-    return outputs + [x for x in (in_bytes(BOUNDARIES), REMOVED, REGIONS) if x.name in extras]
+    outputs += [x for x in (in_bytes(BOUNDARIES), REMOVED) if x.name in extras]
+    if "labels" in extras:  # scikit-image is slow to load
+        from dms_torch.pipeline.objects import REGIONS
+
+        outputs.append(REGIONS)
+    return outputs
 
 
 def scene_results(
@@ -83,15 +87,6 @@ def _image(solved: Solved, integers: bool) -> Tensor:
             checks.warn("A frame or a colour has no measured pixel, and is left so.", UserWarning)
         image = noisy.where(empty, image)
     return image
-
-
-def _regions(solved: Solved) -> Tensor:
-    from dms_torch.pipeline.regions import regions
-
-    return regions(solved.solution)[:, None].view(torch.uint32)
-
-
-REGIONS = Output("labels", _regions, "uint32", 1, needs_frame=True)
 
 
 def _lazy_parts(job: Job) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""``segment`` as an output of the runner, with its measures in the file's units."""
+"""``segment`` and ``regions`` as outputs of the runner."""
 
 from __future__ import annotations
 
@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from dms_torch.pipeline.outputs import Output, Solved
-from dms_torch.pipeline.segmenting import segment_image
+from dms_torch.pipeline.regions import regions_of
+from dms_torch.pipeline.segmenting import Frame
 from dms_torch.segmentation.results import Segmentation
 
 
@@ -54,20 +55,28 @@ class Objects:
         return torch.stack(labels)[:, None].view(torch.uint32)
 
     def _segment(self, solved: Solved, index: int) -> Segmentation:
-        image, within = solved.solution.image[index].nan_to_num(), solved.window.within
+        frame = _frame(solved, index)
         chosen = slice(None) if self.channel is None else slice(self.channel, self.channel + 1)
-        objects = segment_image(
-            image[chosen],
-            spacing=solved.plan.spacing,
-            kind=self.kind,
-            diameter=self.diameter,
-            within=None if within is None else within[index].any(0),
-            sigma=solved.plan.noises[0].sigma,
-        )
-        return replace(objects, image=image)
+        objects = frame._replace(image=frame.image[chosen]).segmented(self.kind, self.diameter)
+        return replace(objects, image=frame.image)
 
     def _measure(self, objects: Segmentation) -> Measured:
         table = {} if self.pixel_size is None else objects.table(self.pixel_size)
         slices = range(len(objects.labels)) if objects.labels.ndim == 3 else [None]
         outlines = [objects.outlines(z) for z in slices] if self.with_outlines else []
         return Measured(objects.count, objects.kind, objects.diameter, table, outlines)
+
+
+def _frame(solved: Solved, index: int) -> Frame:
+    solution, within, plan = solved.solution, solved.window.within, solved.plan
+    inside = None if within is None else within[index].any(0)
+    image = solution.image[index].nan_to_num()
+    return Frame(image, solution.edges[index], plan.spacing, inside, plan.noises[0].sigma)
+
+
+def _regions(solved: Solved) -> Tensor:
+    labels = [regions_of(_frame(solved, index)) for index in range(len(solved.frames))]
+    return torch.stack(labels)[:, None].view(torch.uint32)
+
+
+REGIONS = Output("labels", _regions, "uint32", 1, needs_frame=True)

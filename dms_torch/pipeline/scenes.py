@@ -13,6 +13,8 @@ from dms_torch.io.layout import Box, Layout, shape_of
 from dms_torch.io.lazy import Lazy
 from dms_torch.io.raster import find_measured
 from dms_torch.io.scene import Scene
+from dms_torch.movies.bands import FEWEST_BANDS, noise_between_bands
+from dms_torch.pipeline.sampling import sample_of
 from dms_torch.pipeline.series import Series
 
 
@@ -45,6 +47,12 @@ def series_of(
             Series.of(_Channels(scene.pixels, own), letters, spacing, device=device, **given)
         )
     return found
+
+
+def shows_bands(series: Series) -> bool:
+    """Whether it has many channels that share one picture, as a spectrum's do."""
+    sample = series.shape[1] >= FEWEST_BANDS and sample_of(series.clip(0))
+    return bool(sample and noise_between_bands(*sample[:2]))
 
 
 def as_scene_array(all_series: Sequence[Series], results: Sequence[Any]) -> Any:

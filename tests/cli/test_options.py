@@ -213,3 +213,25 @@ def test_a_plan_in_other_units_or_with_old_channels_is_pointed_out(run):
 def test_a_place_that_cannot_be_written_is_refused_first(run, options, cause):
     Path("a.npy").touch()
     assert cause in run("a.npy", *options.split())[2][0]
+
+
+def test_what_was_removed_is_the_input_minus_the_result(run):
+    save("a.png")
+    assert run("a.png", "-o", "b.tif", "--removed", "--dtype", "float32")[::2] == (0, [])
+    noisy, image, removed = (dms.read_image(x).pixels for x in ("a.png", "b.tif", "b.removed.tif"))
+    assert removed.std() > 5
+    np.testing.assert_allclose(image + removed, noisy, atol=1e-3)
+
+
+def test_a_time_series_gets_a_hint_unless_it_is_taken_as_a_movie(run):
+    save("a.tif", frames=6, axes=(("T", 6),))
+    assert "With --movie" in run("a.tif", "-o", "apart.tif")[2][0]
+    assert run("a.tif", "-o", "movie.tif", "--movie")[::2] == (0, [])
+    assert error_of("movie.tif") < 0.8 * error_of("apart.tif")
+
+
+def test_warnings_name_flags_and_not_arguments(run):
+    save("a.png")
+    (warning,) = run("a.png", "-o", "b.png", "--sigma", "200")[2]
+    assert "--sigma" in warning
+    assert " sigma" not in warning

@@ -89,6 +89,32 @@ def test_a_z_stack_is_denoised_with_the_layers_spacing(user):
     assert error(user.viewer.layers[1], clean) < 0.025
 
 
+def test_a_button_finds_and_measures_the_objects(user):
+    centres = np.reshape(np.mgrid[16:96:32, 16:96:32], (2, 9, 1, 1))
+    discs = (np.hypot(*(np.indices((96, 96))[:, None] - centres)) < 9).any(0)
+    user.viewer.add_image(discs + 0.2 * torch.randn(96, 96).numpy(), scale=(2, 2))
+    user.press("segment")
+    objects = user.viewer.layers[-1]
+    assert (objects.data.max(), "9 object(s)" in user.notes[-1].message) == (9, True)
+    assert objects.features["area"].mean() == pytest.approx(4 * discs.sum() / 9, rel=0.05)
+
+
+def test_a_movie_is_denoised_within_a_mask(user):
+    clean = noisy((32, 32), 3)[1]
+    values = clean + 0.1 * torch.randn(16, 32, 32).numpy()
+    user.viewer.add_image(values)
+    user.panel.mask_layer.layer = user.viewer.add_labels(
+        np.pad(np.ones((24, 32), "u1"), ((0, 8), (0, 0)))
+    )
+    user.panel.marks.setCurrentText("is where to work")
+    user.panel.axes.setCurrentIndex(2)
+    user.press("denoise")
+    image = user.viewer.layers[2].data
+    assert user.panel.fitted.plans[0].time_halo
+    assert np.std((image - clean)[:, :24]) < 0.03
+    assert (image == values)[:, 24:].all()
+
+
 def test_a_dask_layer_stays_lazy(user, monkeypatch):
     import dask.array as da
 
