@@ -9,13 +9,14 @@ from pathlib import Path
 
 import torch
 
-from experiments.benchmark import jobs, processes, solver
+from experiments.benchmark import jobs, objects, processes, solver
 from experiments.benchmark.setting import Setting, photographs
 
 PARTS = (
     *(solver.kernels, solver.volume_kernel, solver.layer, solver.network),
     *(jobs.denoisers, jobs.kinds, jobs.scaling, jobs.frames),
     *(jobs.real_noise, jobs.deblurring, jobs.filling, jobs.volumes),
+    *(objects.segment, objects.movies),
     processes.start_up,
 )
 
