@@ -7,9 +7,9 @@ import math
 import os
 from pathlib import Path
 
-from dms_torch.cli import jobs
 from dms_torch.cli.messages import say
-from dms_torch.cli.train import chosen_device
+from dms_torch.cli.processes import choose_device
+from dms_torch.io.folders import images_in
 from dms_torch.learning.training.adaptation import adapt
 from dms_torch.learning.training.randomness import seeded
 from dms_torch.learning.training.tiling import sample_tiles
@@ -19,11 +19,9 @@ from dms_torch.progress import showing_progress
 
 def run(args: argparse.Namespace) -> int:
     """Better weights are written as they are found, so an interrupted run keeps them."""
-    device = chosen_device(args.device)
+    device = choose_device(args.device)
     _check_output(args.output)
-    files = [
-        file for path in args.inputs for file, _ in jobs._images_of(path, False, Path(os.devnull))
-    ]
+    files = images_in(args.inputs)
     seconds = math.inf if args.steps else 60 * args.minutes
     with showing_progress(True), seeded(args.seed, device):
         tiles = sample_tiles(files).to(device)

@@ -9,20 +9,19 @@ import numpy as np
 import pywt.data
 import skimage.data
 import torch
-from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
 from dms_torch.cli.messages import say
 from dms_torch.datasets.phantoms import ellipses
 from dms_torch.io.files import write_image
-from dms_torch.io.overlay import RED, rims, to_bytes
+from dms_torch.io.overlay import RED, rims, sheet_of, to_bytes
 from dms_torch.noise.simulation import Microscope, simulate_noise
 from dms_torch.pipeline.denoising import Denoised, denoise
 from dms_torch.pipeline.segmenting import segment
 
 SIGMA = 0.05
 SENSOR = Microscope(photons=40, read_sigma=0.02, outliers=5e-4)
-PANEL, GAP, CAPTION = 224, 6, 22
+PANEL = 224
 MODELS = {"dms": "D-MS", "unrolled": "network"}
 
 Panel = tuple[str, np.ndarray]
@@ -54,7 +53,7 @@ def run(args: argparse.Namespace) -> int:
         for (panels, _), (*_, top, left) in zip(compared, scenes, strict=True)
     ]
     path = args.output / "demo.png"
-    write_image(path, _sheet(rows))
+    write_image(path, sheet_of(rows))
     say(f"Wrote {path}")
     return 0
 
@@ -84,15 +83,3 @@ def _outlined(out: Denoised) -> Panel:
     say(f"segment finds {found.count} coins, with a median area of {area:.0f} pixels.")
     marks = rims(found.labels.numpy())
     return "objects, outlined", np.where(marks, RED, to_bytes(out.image.numpy()))
-
-
-def _sheet(rows: list[list[Panel]]) -> np.ndarray:
-    across, down = PANEL + GAP, PANEL + CAPTION
-    sheet = Image.new("RGB", (len(rows[0]) * across - GAP, len(rows) * down), "white")
-    draw, font = ImageDraw.Draw(sheet), ImageFont.load_default(14)
-    for i, row in enumerate(rows):
-        for j, (text, pixels) in enumerate(row):
-            draw.text((j * across + 2, i * down + 3), text, fill="black", font=font)
-            rgb = np.broadcast_to(pixels, (3, PANEL, PANEL)).transpose(1, 2, 0)
-            sheet.paste(Image.fromarray(rgb), (j * across, i * down + CAPTION))
-    return np.array(sheet).transpose(2, 0, 1)

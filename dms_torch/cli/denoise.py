@@ -17,11 +17,11 @@ from dms_torch.cli.messages import complain, note
 from dms_torch.cli.plans import Planner, stale_plans
 from dms_torch.cli.processes import choose_device, cluster, own_share
 from dms_torch.cli.records import Record, Records, line_of
-from dms_torch.cli.runs import check_other_files, given_files, map_destination, run_each
+from dms_torch.cli.runs import check_other_files, given_files, run_each
 from dms_torch.io.files import split_dataset
 from dms_torch.io.scene import Scene
 from dms_torch.io.streaming import Destination, write_outputs
-from dms_torch.pipeline.file_outputs import MAPS, file_outputs, scene_results
+from dms_torch.pipeline.file_outputs import MAPS, file_outputs, map_destination, scene_results
 from dms_torch.pipeline.plan import Plan
 from dms_torch.pipeline.runner import Job
 from dms_torch.pipeline.scenes import declares_holes, file_order

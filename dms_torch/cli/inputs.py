@@ -126,15 +126,6 @@ class Reader:
         )
         return 1.0, 1.0, 1.0
 
-    def pixel_size(self, scene: Scene, series: Series) -> tuple[tuple[float, ...], str]:
-        """Along each axis of a frame, and its unit. ``--spacing`` gives a volume's proportions."""
-        steps, given = series.spacing or (1.0, 1.0), series.spacing and self.args.spacing
-        if not (scene.spacing and scene.unit):
-            return (given, "") if given else (steps, "pixel")
-        _, down, across = scene.spacing
-        sizes = tuple(across * x / steps[-1] for x in steps) if series.spacing else (down, across)
-        return sizes, scene.unit
-
     def warn_if_mostly_made_up(self) -> None:
         """Other programs' masks say where to work."""
         if (mask := self.masks.get("mask")) is not None and "within" not in self.masks:

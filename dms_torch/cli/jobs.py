@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import os
-import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from dms_torch.io.files import SUFFIXES, is_stack, split_dataset
+from dms_torch.io.files import SUFFIXES, split_dataset
+from dms_torch.io.folders import check_place, identity, is_folder, named_images, real_name
 from dms_torch.io.formats import (
     FITS,
     READ_ONLY_SUFFIXES,
@@ -51,7 +51,7 @@ class FileJob(NamedTuple):
 
     def is_done(self) -> bool:
         choices = self.outputs(False), self.outputs(True)
-        if _is_folder(self.source) and _is_folder(self.target):
+        if is_folder(self.source) and is_folder(self.target):
             slices = [self.target / slice_name(path) for path in slice_files(self.source)]
             choices = [*slices, *choices[0][1:]], [*slices, *choices[1][1:]]
         return any(all(path.is_file() or is_zarr(path) for path in paths) for paths in choices)
@@ -71,10 +71,10 @@ def plan(
     If ``recursive``, subfolders are read too, and mirrored in the output. ``maps`` go to TIFFs.
     """
     target = Path(output)
-    one_file = len(inputs) == 1 and not _is_folder(inputs[0])
+    one_file = len(inputs) == 1 and not is_folder(inputs[0])
     one_file |= len(inputs) == 1 and stacked and suffix_of(target) in SUFFIXES
     slash = output.endswith(("/", os.sep)) and suffix_of(target) != ".zarr"
-    if one_file and not (_is_folder(target) or slash):
+    if one_file and not (is_folder(target) or slash):
         split_dataset(inputs[0])[0].stat()
         if not target.suffix:
             raise ValueError(
@@ -83,13 +83,13 @@ def plan(
             )
         format_to_write(target)
         jobs = [FileJob(inputs[0], target, extras)]
-    elif target.is_file() or (suffix_of(target) in SUFFIXES and not _is_folder(target)):
+    elif target.is_file() or (suffix_of(target) in SUFFIXES and not is_folder(target)):
         raise ValueError(
             f"{target} names a file, but several inputs need a folder for --output. "
             "A folder of slices is one input with --volume, and one of frames with --movie."
         )
     else:
-        found = (pair for path in inputs for pair in _named(path, recursive, target, stacked))
+        found = (pair for path in inputs for pair in named_images(path, recursive, target, stacked))
         unique = {source.absolute(): (source, name) for source, name in found}
         jobs = []
         for source, name in unique.values():
@@ -102,69 +102,6 @@ def plan(
     return jobs
 
 
-def check_place(folder: Path) -> None:
-    """Refuse, before any work is spent, a folder that can be neither made nor written to."""
-    nearest = next((x for x in (folder, *folder.parents) if x.exists()), folder)
-    if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
-        cause = "is read-only" if nearest.is_dir() else "is not a folder"
-        raise ValueError(f"Cannot write in {folder}: {nearest} {cause}. Choose another place.")
-
-
-def images_in(inputs: Sequence[Path], recursive: bool = False, stacked: bool = False) -> list[Path]:
-    """The input files, and the images inside the input folders."""
-    return [source for path in inputs for source, _ in _named(path, recursive, path, stacked)]
-
-
-def other_files(inputs: Sequence[Path], recursive: bool = False) -> list[Path]:
-    """The files of the input folders that get no job, because of their extension."""
-    files = (x for path in inputs if _is_folder(path) for x in _visible_files(path, recursive))
-    return [file for file in files if not _is_image(file)]
-
-
-def _is_folder(path: Path) -> bool:
-    return path.is_dir() and not is_zarr(path) and suffix_of(path) != ".zarr"
-
-
-def _is_image(path: Path) -> bool:
-    return path.is_dir() or is_image(path)
-
-
-def _visible_files(
-    folder: Path, recursive: bool, skipped: frozenset[object] = frozenset()
-) -> Iterator[Path]:
-    """Links are followed, but not round a loop, and not into a ``skipped`` folder."""
-    skipped |= {_identity(folder)}
-    for path in sorted(x for x in folder.iterdir() if not x.name.startswith(".")):
-        if not _is_folder(path):
-            yield path
-        elif recursive and _identity(path) not in skipped:
-            yield from _visible_files(path, recursive, skipped)
-
-
-def _named(path: Path, recursive: bool, target: Path, stacked: bool) -> list[tuple[Path, Path]]:
-    """The images; but if ``stacked``, a folder of single frames in place of those."""
-    images = _images_of(path, recursive, target)
-    if not (stacked and _is_folder(path)):
-        return images
-    stacks = set(filter(is_stack, {source.parent for source, _ in images}))
-    pairs = ((x.parent, name.parent) if x.parent in stacks else (x, name) for x, name in images)
-    return list(dict.fromkeys(pairs))
-
-
-def _images_of(path: Path, recursive: bool, target: Path) -> list[tuple[Path, Path]]:
-    """Each with its name under the output, whose own files are no input to a rerun."""
-    if not _is_folder(path):
-        return [(path, Path(split_dataset(path)[0].name or path.resolve().name))]
-    files = list(filter(_is_image, _visible_files(path, recursive, frozenset({_identity(target)}))))
-    if not files:
-        deeper = not recursive and any(map(_is_folder, path.iterdir()))
-        raise ValueError(
-            f"{path} holds no file that ends in {', '.join(SUFFIXES + READ_ONLY_SUFFIXES)}."
-            + " To read its subfolders, pass --recursive." * deeper
-        )
-    return [(file, file.relative_to(path)) for file in files]
-
-
 def _stem(path: Path) -> str:
     return path.name[: len(path.name) - len(suffix_of(path))]
 
@@ -175,45 +112,31 @@ def _output_name(source: Path, name: Path, maps: bool) -> Path:
         return name.with_name(f"{_stem(name) if known else name.name}.tif")
     if suffix_of(name) in READ_ONLY_SUFFIXES:
         return name.with_suffix(".ome.tif")
-    if _is_folder(source) or suffix_of(name) in SUFFIXES:
+    if is_folder(source) or suffix_of(name) in SUFFIXES:
         return name
     unmarked = ".zarr" if source.is_dir() else ".dcm" if is_image(source) else ""
     return name.with_name(name.name + unmarked)
 
 
 def _check_clashes(jobs: list[FileJob]) -> None:
-    sources = {_identity(split_dataset(job.source)[0]): job.source for job in jobs}
-    stores = {_name(job.source): job.source for job in jobs if job.source.is_dir()}
-    holders = {str(x): job.source for job in jobs for x in Path(_name(job.source)).parents}
+    sources = {identity(split_dataset(job.source)[0]): job.source for job in jobs}
+    stores = {real_name(job.source): job.source for job in jobs if job.source.is_dir()}
+    holders = {str(x): job.source for job in jobs for x in Path(real_name(job.source)).parents}
     claimed: dict[object, Path] = {}
     for job in jobs:
         for path in sorted(job.possible_outputs()):
             # A Zarr is a folder, so an output may also lie inside an input, or around one.
-            inside = (stores[x] for x in map(str, Path(_name(path)).parents) if x in stores)
+            inside = (stores[x] for x in map(str, Path(real_name(path)).parents) if x in stores)
             if (
-                hit := sources.get(_identity(path))
-                or holders.get(_name(path))
+                hit := sources.get(identity(path))
+                or holders.get(real_name(path))
                 or next(inside, None)
             ):
                 raise ValueError(
                     f"Writing {path} would overwrite the input {hit}. Choose another --output."
                 )
-            if claimed.setdefault(_name(path), job.source) != job.source:
+            if claimed.setdefault(real_name(path), job.source) != job.source:
                 raise ValueError(
-                    f"{claimed[_name(path)]} and {job.source} would both be written to {path}. "
+                    f"{claimed[real_name(path)]} and {job.source} would both be written to {path}. "
                     "Rename one, or run them into separate folders."
                 )
-
-
-def _identity(path: Path) -> object:
-    """The same for every route to one file, links included."""
-    try:
-        status = Path(os.path.realpath(path)).stat()
-    except OSError:
-        return _name(path)
-    return status.st_dev, status.st_ino
-
-
-def _name(path: Path) -> str:
-    name = os.path.realpath(path)
-    return name.casefold() if sys.platform in ("darwin", "win32") else name

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from dms_torch.cli.inputs import Reader
-from dms_torch.cli.jobs import check_place, images_in
 from dms_torch.cli.messages import attempt, say
 from dms_torch.io.files import write_image
+from dms_torch.io.folders import check_place, images_in
 from dms_torch.io.formats import format_to_write
 from dms_torch.noise.estimation import Estimate
 from dms_torch.noise.plot import plot_noise
@@ -44,7 +44,8 @@ def run(args: argparse.Namespace) -> int:
                 f" [{x} {k}]" for x, k in place.items() if any(y[x] for y, _ in found or [])
             )
             record = {"input": str(source), **place, **_record(estimate)}
-            say(json.dumps(record) if args.json else f"{source}{name}: {estimate.noise}")
+            words = " ".join(map(str, filter(None, (estimate.noise, estimate.evidence))))
+            say(json.dumps(record) if args.json else f"{source}{name}: {words}")
             if args.plot and len(plots) < MOST_PLOTS:
                 plots.append(plot_noise(estimate, f"{source.name}{name}"))
     if plots:
@@ -73,5 +74,6 @@ def _record(estimate: Estimate) -> dict[str, Any]:
         "gain": noise.gain,
         "neighbours": noise.correlation.neighbours if noise.correlation else (0.0, 0.0),
         "caveat": estimate.caveat or None,
+        "evidence": estimate.evidence and estimate.evidence.to_dict(),
         "model": noise.to_dict(),
     }

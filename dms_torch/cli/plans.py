@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from dms_torch.cli.inputs import Reader
 from dms_torch.cli.messages import note, warn
@@ -17,11 +16,10 @@ from dms_torch.io.axes import arrange
 from dms_torch.io.conversion import white_of
 from dms_torch.io.files import open_image
 from dms_torch.io.scene import Scene
-from dms_torch.io.units import common_steps
-from dms_torch.model.psf import prepare_kernels
 from dms_torch.pipeline.fitting import fit_series, noise_unlike_plan
 from dms_torch.pipeline.options import Options
 from dms_torch.pipeline.plan import Plan
+from dms_torch.pipeline.scenes import kernels_for
 from dms_torch.pipeline.series import Series
 from dms_torch.pipeline.tuned_bands import TunedBands
 
@@ -79,7 +77,9 @@ class Planner:
         if sigma and sigma < _LEAST_INTEGER_SIGMA and scene.pixels.dtype in ("uint8", "uint16"):
             sigma *= white_of(scene)
         if self.psf is not None:
-            blur = self._kernels(self.psf, scene, channel, series)
+            blur, notes = kernels_for(self.psf, scene, channel, series)
+            for text in notes:
+                note(text)
         elif isinstance(blur, tuple) and len(blur) == 2 and not any(x % 1 for x in blur):
             y, x = map(int, blur)  # much of the world writes a decimal comma
             note(f"The blur is {y} along Y and {x} along X. For one width, write --blur {y}.{x}.")
@@ -87,17 +87,6 @@ class Planner:
         options = Options(blur=blur, spacing=series.spacing, **given)
         options.check_blur(series.shape)
         return partial(fit_series, sigma=sigma, options=options)
-
-    def _kernels(self, psf: Scene, scene: Scene, channel: int, series: Series) -> Any:
-        _, channels, *size = series.shape
-        beads = psf.pixels[0] if psf.pixels.shape[2] > 1 or series.spacing else psf.pixels[0, :, 0]
-        if len(beads) == scene.pixels.shape[1]:
-            beads = beads[channel * channels : (channel + 1) * channels]
-        beads = beads[:1] if (beads == beads[:1]).all() else beads
-        kernels, notes = prepare_kernels(beads, *common_steps(psf, scene, beads.ndim - 1), size)
-        for text in notes:
-            note(text)
-        return kernels
 
     def _plans_like(
         self, kind: object, fit: Callable[[Series], Plan], series: Series, source: Path

@@ -4,17 +4,12 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-from dms_torch.cli.jobs import FileJob, check_place, other_files
+from dms_torch.cli.jobs import FileJob
 from dms_torch.cli.messages import attempt, complain, say
-from dms_torch.io.scene import Scene
-from dms_torch.io.streaming import Destination
+from dms_torch.io.folders import check_place, other_files
 from dms_torch.progress import progress_bar
 
 _LISTED = 5
@@ -68,17 +63,3 @@ def check_other_files(args: argparse.Namespace, jobs: Sequence[FileJob], *flags:
         taken.add(path.resolve())
     if hit := next((path for path in given if path.resolve() in written), None):
         raise ValueError(f"An output would overwrite the input {hit}. Choose another --output.")
-
-
-def map_destination(
-    path: Callable[[bool], Path], scenes: Sequence[Scene], maps: Sequence[Any], large: bool = False
-) -> Destination:
-    """Maps go to a PNG if that holds them and their place. ``path`` is told if it does not."""
-    if all(isinstance(x, np.ndarray) and x.dtype == "u4" and x.max() < 2**16 for x in maps):
-        maps = [x.astype("u2") for x in maps]
-    drawings = [scene.drawing(x) for scene, x in zip(scenes, maps, strict=True)]
-    stack = large or len(scenes) > 1 or bool(drawings[0].axes) or maps[0].dtype.itemsize > 2
-    if (target := path(stack or scenes[0].has_place)).suffix.lower() == ".png":
-        # No use warning of what a PNG lacks, and the image beside it has.
-        drawings = [replace(x, spacing=None, interval=None, channel_names=()) for x in drawings]
-    return Destination(target, drawings)

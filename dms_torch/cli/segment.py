@@ -18,18 +18,18 @@ from dms_torch.cli.inputs import Reader
 from dms_torch.cli.jobs import FileJob, plan
 from dms_torch.cli.plans import Planner
 from dms_torch.cli.processes import choose_device
-from dms_torch.cli.runs import check_other_files, map_destination, run_each
+from dms_torch.cli.runs import check_other_files, run_each
 from dms_torch.io.formats import suffix_of
 from dms_torch.io.outlines import check_outlines_path, write_outlines
 from dms_torch.io.scene import Scene
 from dms_torch.io.storing import check_writable
 from dms_torch.io.streaming import Destination, write_outputs
 from dms_torch.io.tables import write_table
-from dms_torch.pipeline.file_outputs import scene_objects
+from dms_torch.pipeline.file_outputs import map_destination, scene_objects
 from dms_torch.pipeline.objects import Measured, Objects
 from dms_torch.pipeline.outputs import IMAGE
 from dms_torch.pipeline.runner import Job
-from dms_torch.pipeline.scenes import frame_places
+from dms_torch.pipeline.scenes import frame_places, pixel_size
 from dms_torch.progress import announcing
 from dms_torch.segmentation.hints import check_hints
 
@@ -73,7 +73,7 @@ def _process(planner: Planner, tables: list[Rows], several: bool, file: FileJob)
         places = frame_places(job.series)
         frames = {places[frame]: found for frame, found in sorted(objects.found.items())}
         where = {"file": str(file.source)} | ({"scene": number} if len(scenes) > 1 else {})
-        unit = planner.reader.pixel_size(scene, job.series)[1]
+        unit = pixel_size(scene, job.series, args.spacing)[1]
         for place, found in frames.items():
             record = where | _named(place, scene, job)
             tables.append(record | {"unit": unit} | found.table)
@@ -101,7 +101,7 @@ def _job(scene: Scene, file: FileJob, planner: Planner) -> tuple[Job, Objects]:
     if args.channel is not None and args.channel >= channels:
         raise ValueError(f"--channel is {args.channel}, but it has channels 0 to {channels - 1}.")
     (series,) = planner.reader.series(scene, channels)
-    size = planner.reader.pixel_size(scene, series)[0] if args.table else None
+    size = pixel_size(scene, series, args.spacing)[0] if args.table else None
     objects = Objects(args.kind, args.diameter, args.channel, size, bool(args.outlines))
     outputs = [objects.output, *[IMAGE] * args.overlay]
     return Job(series, planner.plans_for(scene, 0, series, file.source), outputs), objects

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from PIL import Image, ImageDraw, ImageFont
 
 from dms_torch.io.conversion import quantise, to_rgb, white_of
 from dms_torch.io.scene import Picture, Scene
 
+GAP, CAPTION = 6, 22
 RED = np.array([255, 0, 0], np.uint8).reshape(3, 1, 1)
 
 
@@ -82,3 +85,17 @@ def rims(labels: np.ndarray) -> np.ndarray:
     marks[..., :-1, :] = labels[..., :-1, :] != labels[..., 1:, :]
     marks[..., :-1] |= labels[..., :-1] != labels[..., 1:]
     return marks
+
+
+def sheet_of(rows: Sequence[Sequence[tuple[str, np.ndarray]]]) -> np.ndarray:
+    """8-bit ``(C, H, W)`` panels of one size, each under its caption, as one RGB picture."""
+    height, width = rows[0][0][1].shape[1:]
+    across, down = width + GAP, height + CAPTION
+    sheet = Image.new("RGB", (len(rows[0]) * across - GAP, len(rows) * down), "white")
+    draw, font = ImageDraw.Draw(sheet), ImageFont.load_default(14)
+    for i, row in enumerate(rows):
+        for j, (text, pixels) in enumerate(row):
+            draw.text((j * across + 2, i * down + 3), text, fill="black", font=font)
+            rgb = np.broadcast_to(pixels, (3, height, width)).transpose(1, 2, 0)
+            sheet.paste(Image.fromarray(rgb), (j * across, i * down + CAPTION))
+    return np.array(sheet).transpose(2, 0, 1)

@@ -161,7 +161,9 @@ def _count(report: Report, total: int, solved: Solved) -> None:
 
 
 def _described(plan: Plan, estimate: Estimate, notes: Sequence[str]) -> Fitted:
-    words = "\n".join(filter(None, [str(estimate.noise), estimate.caveat, *notes]))
+    words = "\n".join(
+        map(str, filter(None, [estimate.noise, estimate.evidence, estimate.caveat, *notes]))
+    )
     # The panel is narrow, so the two charts go one above the other.
     return Fitted([plan], words, np.vstack(np.hsplit(plot_noise(estimate), 2)))
 
@@ -200,9 +202,8 @@ def _marks(source: Source, level: int) -> Any:
 
 def _frames_in(view: View, series: Series) -> np.ndarray:
     """Their numbers in the series, along the layer's axes."""
-    count, _, *size = series.shape
-    numbers = series.arrangement.restore(np.arange(count).reshape(count, 1, *[1] * len(size)))
-    axes = len(view.window) - len(size)
+    numbers = series.arrangement.restore(series.frame_numbers)
+    axes = len(view.window) - series.lattice.ndim
     return numbers.reshape(numbers.shape[:axes])[(*view.window[:axes], ...)]
 
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from torch import Tensor
 from dms_torch import checks
 from dms_torch.io.overlay import overlay_of, rims
 from dms_torch.io.scene import Scene
+from dms_torch.io.streaming import Destination
 from dms_torch.pipeline.blocks import in_blocks
 from dms_torch.pipeline.outputs import (
     BOUNDARIES,
@@ -74,6 +76,20 @@ def scene_objects(scene: Scene, job: Job, streamed: bool) -> dict[str, Any]:
         sample = _glance(replace(job, outputs=[IMAGE])) if streamed else None
         results["overlay"] = overlay_of(scene, image, marks, sample)
     return results
+
+
+def map_destination(
+    path: Callable[[bool], Path], scenes: Sequence[Scene], maps: Sequence[Any], large: bool = False
+) -> Destination:
+    """Maps go to a PNG if that holds them and their place. ``path`` is told if it does not."""
+    if all(isinstance(x, np.ndarray) and x.dtype == "u4" and x.max() < 2**16 for x in maps):
+        maps = [x.astype("u2") for x in maps]
+    drawings = [scene.drawing(x) for scene, x in zip(scenes, maps, strict=True)]
+    stack = large or len(scenes) > 1 or bool(drawings[0].axes) or maps[0].dtype.itemsize > 2
+    if (target := path(stack or scenes[0].has_place)).suffix.lower() == ".png":
+        # No use warning of what a PNG lacks, and the image beside it has.
+        drawings = [replace(x, spacing=None, interval=None, channel_names=()) for x in drawings]
+    return Destination(target, drawings)
 
 
 def _image(solved: Solved, integers: bool) -> Tensor:

@@ -13,6 +13,8 @@ from dms_torch.io.layout import Box, Layout, shape_of
 from dms_torch.io.lazy import Lazy
 from dms_torch.io.raster import find_measured
 from dms_torch.io.scene import Scene
+from dms_torch.io.units import common_steps
+from dms_torch.model.psf import Prepared, prepare_kernels
 from dms_torch.movies.bands import FEWEST_BANDS, noise_between_bands
 from dms_torch.pipeline.sampling import sample_of
 from dms_torch.pipeline.series import Series
@@ -76,10 +78,30 @@ def file_order(scene: Scene, all_series: Sequence[Series]) -> list[tuple[int, in
 
 def frame_places(series: Series) -> list[tuple[int, int]]:
     """The time and the slice of each frame of a scene's series."""
-    count, _, *size = series.shape
-    frames = np.arange(count).reshape(count, 1, *[1] * len(size))
-    numbers = as_scene_array([series], [frames])[:, 0, :, 0, 0]
+    numbers = as_scene_array([series], [series.frame_numbers])[:, 0, :, 0, 0]
     return sorted(np.ndindex(*numbers.shape), key=numbers.__getitem__)  # type: ignore[arg-type]
+
+
+def pixel_size(
+    scene: Scene, series: Series, spacing: Sequence[float] | None
+) -> tuple[Sequence[float], str]:
+    """Along each axis of a frame, and its unit. A ``spacing`` gives a volume's proportions."""
+    steps = series.spacing or (1.0, 1.0)
+    if not (scene.spacing and scene.unit):
+        return (spacing, "") if spacing and series.spacing else (steps, "pixel")
+    _, down, across = scene.spacing
+    sizes = [across * x / steps[-1] for x in steps] if series.spacing else [down, across]
+    return sizes, scene.unit
+
+
+def kernels_for(psf: Scene, scene: Scene, channel: int, series: Series) -> Prepared:
+    """From the image of a bead, for one of a scene's series, on that one's pixels."""
+    _, channels, *size = series.shape
+    beads = psf.pixels[0] if psf.pixels.shape[2] > 1 or series.spacing else psf.pixels[0, :, 0]
+    if len(beads) == scene.pixels.shape[1]:
+        beads = beads[channel * channels : (channel + 1) * channels]
+    beads = beads[:1] if (beads == beads[:1]).all() else beads
+    return prepare_kernels(beads, *common_steps(psf, scene, beads.ndim - 1), size)
 
 
 def declares_holes(scene: Scene) -> bool:

@@ -110,6 +110,11 @@ class Series:
         """How many consecutive frames help each other: a movie's, or else one."""
         return math.prod(self.arrangement.lengths("T"))
 
+    @property
+    def frame_numbers(self) -> np.ndarray:
+        """As a batch of single pixels, which ``arrangement.restore`` puts in their places."""
+        return np.arange(len(self.frames)).reshape(-1, *[1] * (len(self.shape) - 1))
+
     def clip(self, frame: int) -> Series:
         """The movie that a frame is in, or else that frame alone."""
         start = frame - frame % self.clip_length

@@ -2,7 +2,8 @@ from pathlib import Path
 
 import pytest
 
-from dms_torch.cli.jobs import other_files, plan
+from dms_torch.cli.jobs import plan
+from dms_torch.io.folders import other_files
 
 
 def touch(*names):

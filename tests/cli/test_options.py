@@ -155,6 +155,8 @@ def test_the_noise_in_words_as_json_and_as_a_plot(run):
     assert (plot[:, :330] != plot[:, 330:]).any()
     (record,) = run("in put.tif", "--json", command="noise")[1]
     assert record["gain"] == pytest.approx(3, rel=0.1)
+    assert record["evidence"]["low"] < record["sigma"] < record["evidence"]["high"]
+    assert f"{record['evidence']['high']:.3g}" in out[0]
     assert str(dms.NoiseModel.from_dict(json.loads(json.dumps(record["model"])))) in out[0]
     assert "overwrite" in run("white.png", "--plot", "white.png", command="noise")[2][0]
 

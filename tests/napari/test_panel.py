@@ -56,7 +56,8 @@ def test_one_button_denoises_a_grey_layer_in_place(user):
     assert (image.colormap.name, image.contrast_limits, image.gamma) == tuple(look.values())
     for layer in (image, removed, regions, contours):
         assert layer.data_to_world((9, 4)) == pytest.approx(source.data_to_world((9, 4)))
-    assert user.panel.noise.words.text() == str(out.noise)
+    words, evidence = user.panel.noise.words.text().splitlines()
+    assert (words, bool(evidence)) == (str(out.noise), True)
     assert not user.panel.noise.plot.pixmap().isNull()
     assert user.panel.image.layer is source
     drawn = user.viewer.screenshot(flash=False)[..., :3]
