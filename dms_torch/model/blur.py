@@ -143,13 +143,13 @@ class Blur(NamedTuple):
     margins: tuple[tuple[int, int], ...] = ()
 
     @classmethod
-    def around(cls, image: Tensor, kernel: Tensor) -> Blur:
+    def around(cls, image: Tensor, kernel: Tensor, gap: int = GAP) -> Blur:
         """For ``(B, C, *size)`` images like ``image``, and a result of ``as_kernel``."""
         axes = tuple(range(1 - kernel.ndim, 0))
         margins, room = [], []
         for axis in axes:
             size, taps = int(image.shape[axis]), int(kernel.shape[axis])  # tensors, if traced
-            spare = _fast_length(size + taps - 1 + min(GAP, size // 3)) - (size + taps - 1)
+            spare = _fast_length(size + taps - 1 + min(gap, size // 3)) - (size + taps - 1)
             margins.append(((taps - 1) // 2 + spare // 2, taps // 2 + spare - spare // 2))
             room.append((0, size + spare - 1))
         placed = pad_axes(kernel.to(image.dtype).to(image.device), room)

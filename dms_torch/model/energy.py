@@ -7,7 +7,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from dms_torch.checks import sum_dtype
-from dms_torch.model.blur import Blur
+from dms_torch.model.blur import GAP, Blur
 from dms_torch.model.differences import differences, pool_channels
 from dms_torch.model.fidelity import Fidelity
 from dms_torch.model.lattice import PLANE, Lattice
@@ -40,13 +40,13 @@ class Problem(NamedTuple):
     def has_maps(self) -> bool:
         return is_map(self.beta) or is_map(self.lam)
 
-    def seen_through(self, mask: Tensor | None, kernel: Tensor | None) -> Problem:
+    def seen_through(self, mask: Tensor | None, kernel: Tensor | None, gap: int = GAP) -> Problem:
         """The problem whose data were blurred by ``kernel``, and measured where ``mask`` is."""
         noisy, beta, lam, blur = self.noisy, self.beta, self.lam, None
         if mask is not None:
             noisy, mask = fill(noisy, mask, self.lattice), mask.to(noisy.dtype)
         if kernel is not None:
-            blur = Blur.around(noisy, kernel)
+            blur = Blur.around(noisy, kernel, gap)
             mask = noisy.new_ones(1, 1, *noisy.shape[2:]) if mask is None else mask
             noisy, mask = blur.extend(noisy), blur.extend(mask, "constant")
             beta, lam = (blur.extend(x) if is_map(x) else x for x in (beta, lam))

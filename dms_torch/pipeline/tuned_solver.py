@@ -22,7 +22,7 @@ from dms_torch.pipeline.options import Options
 from dms_torch.pipeline.plan import Plan
 from dms_torch.pipeline.sampling import Frames
 from dms_torch.progress import progress_bar
-from dms_torch.solver.accelerated import AcceleratedSolve
+from dms_torch.solver.accelerated import AcceleratedSolve, gap_for
 from dms_torch.solver.gradients import solve
 from dms_torch.solver.iteration import settling_time
 from dms_torch.solver.loop import Run, Stopping
@@ -84,7 +84,7 @@ class TunedSolver(Plan):
     @classmethod
     def blank(cls, count: int, options: Options) -> Plan:
         """A plan for ``count`` images, to load a state into."""
-        return cls([], options, torch.zeros(count, 3, dtype=torch.float64), [])
+        return cls([], options, torch.zeros(count, 3, dtype=torch.float64, device="cpu"), [])
 
     @classmethod
     def fitted(
@@ -181,7 +181,8 @@ class TunedSolver(Plan):
         )
         shared = self.shared_edges and self.noises[first].is_balanced
         options = SolverOptions(shared, blur=self.blur, spacing=self.spacing)
-        problem = options.problem(batch, beta, lam / scale**2, measured)
+        gap = gap_for(self.iterations[first] if self.accelerated else 0)
+        problem = options.problem(batch, beta, lam / scale**2, measured, gap)
         run = self._run(problem, [self.iterations[k] for k in parts], tolerance(batch[0].numel()))
         (images, edges, *_), energy, iterations, converged = run.cropped(problem)
         edges = edges.amax(2, keepdim=True) if self.shared_edges and not shared else edges

@@ -11,6 +11,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from dms_torch.model.blur import GAP
 from dms_torch.model.energy import Problem, energy
 from dms_torch.model.lattice import all_but_first, all_but_last, pad_axis
 from dms_torch.solver.iteration import ETA, State, damping
@@ -20,6 +21,11 @@ EARLY = 8
 """So many iterations change the image fast, and each guesses what was not measured."""
 MOMENTUM_LAG = 2
 """The momentum after ``k + 1`` iterations is ``k/(k + lag)``."""
+
+
+def gap_for(count: int) -> int:
+    """Between opposite borders. The FFT joins them, and a long solve reaches further."""
+    return GAP if count <= 24 else 3 * GAP
 
 
 class AcceleratedSolve:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from dms_torch import checks
-from dms_torch.model.blur import as_kernel, check_kernel_fits
+from dms_torch.model.blur import GAP, as_kernel, check_kernel_fits
 from dms_torch.model.energy import Problem, is_map
 from dms_torch.model.fidelity import Fidelity
 from dms_torch.model.lattice import PLANE, Lattice, as_lattice
@@ -95,13 +95,15 @@ class SolverOptions:
                 "extreme. Scale noisy to [0, 1], or call denoise(), which takes any units."
             )
 
-    def problem(self, noisy: Tensor, beta: Tensor, lam: Tensor, mask: Any = None) -> Problem:
+    def problem(
+        self, noisy: Tensor, beta: Tensor, lam: Tensor, mask: Any = None, gap: int = GAP
+    ) -> Problem:
         """Bring the inputs to the working precision. β and λ may be per-pixel maps."""
         work = noisy.to(checks.work_dtype(noisy))
         beta, lam = _as_field(beta, work, "beta"), _as_field(lam, work, "lam")
         penalty, shared_edges = as_penalty(self.penalty), bool(self.shared_edges)
         problem = Problem(work, beta, lam, penalty, shared_edges, self.lattice, Fidelity())
-        return problem.seen_through(self.mask_for(noisy, mask), self.blur)
+        return problem.seen_through(self.mask_for(noisy, mask), self.blur, gap)
 
     def run(
         self, noisy: Tensor, beta: Tensor, lam: Tensor, jacobians: bool, mask: Any = None

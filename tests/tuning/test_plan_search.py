@@ -8,6 +8,7 @@ from scipy import ndimage
 from torch.testing import assert_close
 
 import dms_torch as dms
+from dms_torch.pipeline import tuned_solver
 from dms_torch.solver import backends
 from dms_torch.solver.accelerated import AcceleratedSolve
 from dms_torch.solver.modules import SolverOptions
@@ -119,6 +120,22 @@ def test_momentum_gets_further_than_twice_as_many_plain_iterations():
     solve = AcceleratedSolve(SolverOptions(blur=1.2).problem(noisy, *torch.tensor([0.5, 1e-4])))
     solve.advance_to(32)
     assert solve.result().energy < dms.SLPAM(0.5, 1e-4, blur=1.2, tol=0, max_iter=64)(noisy).energy
+
+
+def test_a_long_solve_with_momentum_keeps_opposite_borders_apart(monkeypatch):
+    noisy = add_noise(dms.cells((24, 240)).image)
+    plan = dms.fit(noisy[..., :48], 0.05, blur=1.2)
+    plan.beta.fill_(4.5)
+    plan.lam.fill_(2.5e-4 * float(plan.scale) ** 2)
+    plan.iterations = (64,)
+
+    def leak():
+        whole, part = (plan(x).image[..., 0] for x in (noisy, noisy[..., :170]))
+        return (whole - part).square().mean().sqrt() / 0.05
+
+    wide = leak()
+    monkeypatch.setattr(tuned_solver, "gap_for", lambda count: 16)
+    assert wide < 0.015 < leak()
 
 
 def test_a_plan_with_momentum_passes_gradients():

@@ -36,7 +36,7 @@ def run(problem: Problem, stopping: Stopping, jacobians: bool) -> Run:
 
 def resume(problem: Problem, state: State | None, stopping: Stopping) -> State:
     """Run a known number of iterations from ``state``, or from the start."""
-    launch = Launcher(problem, False, "state")
+    launch = Launcher(problem, state is not None and state.image_jacobian is not None, "state")
     return State(**_solve(launch, _arrays(launch, state), stopping)[0])
 
 
@@ -82,7 +82,9 @@ class Stretches(adjoint.Stretches):
 
 
 def _arrays(launch: Launcher, state: State | None) -> Arrays:
-    return launch.start() if state is None else {"image": state[0], "edges": state[1]}
+    if state is None:
+        return launch.start()
+    return {name: values for name, values in state._asdict().items() if values is not None}
 
 
 def _empty_like(arrays: Arrays) -> Arrays:
