@@ -1,6 +1,7 @@
 """Settings shared by the tests and the doctests."""
 
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,9 @@ import pytest
 import torch
 
 import dms_torch as dms
+from tests.pretend_gpu import PretendGPU
+
+REAL_GPUS = ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.is_available()
 
 
 def pytest_configure(config: pytest.Config) -> None:
@@ -32,3 +36,13 @@ def data() -> Path:
     if "DMS_TORCH_DATA" not in os.environ:
         pytest.skip("DMS_TORCH_DATA does not name the folder of reference data")
     return Path(os.environ["DMS_TORCH_DATA"])
+
+
+@pytest.fixture(params=["pretend cuda", "pretend mps as the default", *REAL_GPUS])
+def device(request: pytest.FixtureRequest) -> Iterator[torch.device]:
+    """Each GPU in turn. A pretend one exists for as long as the test runs."""
+    if request.param in REAL_GPUS:
+        yield torch.device(request.param)
+    else:
+        with PretendGPU(request.param.split()[1], default="default" in request.param) as gpu:
+            yield gpu.device

@@ -32,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 announcing("Loading PyTorch"),
                 _loading_quickly() if argv is None else nullcontext(),
             ):
-                command = import_module(f"dms_torch.cli.{args.command}")
+                command = import_module(f"dms_torch.cli.{args.command.replace('-', '_')}")
             return int(command.run(args))
     except KeyboardInterrupt:
         complain(

@@ -81,6 +81,9 @@ def build_parser() -> argparse.ArgumentParser:
     noise.add_argument("--json", action="store_true", help="print one JSON record for each channel")
     noise.add_argument("--plot", type=Path, metavar="FILE",
                        help="draw the variance against the level, and the spectrum, as in a.png")
+
+    add = command("check-device", "Compare a GPU with the CPU, and time both.").add_argument
+    add("--device", metavar="D", help="cuda, cuda:1, mps, ... (default: the GPU that there is)")
     # fmt: on
     training_arguments.add_commands(commands)
     return parser

@@ -87,7 +87,7 @@ class TunedNetwork(Plan):
     @classmethod
     def blank(cls, count: int, options: Options) -> Plan:
         """A plan for ``count`` images, to load a state into."""
-        return cls([], options, torch.zeros(count, dtype=torch.float64))
+        return cls([], options, torch.zeros(count, dtype=torch.float64, device="cpu"))
 
     @classmethod
     def fitted(
