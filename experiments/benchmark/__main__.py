@@ -9,13 +9,14 @@ from pathlib import Path
 
 import torch
 
-from experiments.benchmark import jobs, objects, processes, solver
+from experiments.benchmark import jobs, objects, processes, slowest, solver
 from experiments.benchmark.setting import Setting, photographs
 
 PARTS = (
     *(solver.kernels, solver.volume_kernel, solver.layer, solver.network),
     *(jobs.denoisers, jobs.kinds, jobs.scaling, jobs.frames),
     *(jobs.real_noise, jobs.deblurring, jobs.filling, jobs.volumes),
+    *(slowest.slowest, slowest.slowest_deblurring),
     *(objects.segment, objects.movies),
     processes.start_up,
 )
@@ -25,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parts = {part.__name__: part for part in PARTS}
     parser = argparse.ArgumentParser(prog="python -m experiments.benchmark", description=__doc__)
     parser.add_argument(
-        "--data", type=Path, help="holds BSD68 and real/FMD (default: PyWavelets' photographs)"
+        "--data", type=Path, help="holds BSD68 and real images (default: PyWavelets' photographs)"
     )
     parser.add_argument("--only", choices=parts, action="append")
     parser.add_argument(

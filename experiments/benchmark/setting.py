@@ -57,6 +57,9 @@ class Setting(NamedTuple):
         for name, result in zip(singles, results[len(calls) :], strict=True):
             rows[name]["one thread: ms"] = 1e3 * result.seconds / len(clean)
             rows[name]["one thread: ratio"] = result.seconds / results[len(calls)].seconds
+            rows[name]["gain from threads"] = (
+                rows[name]["one thread: ms"] / rows[name]["ms an image"]
+            )
         return list(rows.values())
 
 
