@@ -18,6 +18,8 @@ MIN_BEAD_HEIGHT = 0.2
 """As a share of the brightest. Rings and side lobes are fainter."""
 MAX_SHADOW = 0.5
 """As a share of the peak. Noise dips less under the background, even around the faintest bead."""
+RING_COST = 1.0
+"""In standard deviations of the noise: how bright rings must be on average to count as light."""
 MIN_SYMMETRY = 0.9
 """A bead's core correlates with its reflection by more than this. A shaken camera's does not."""
 
@@ -134,6 +136,34 @@ def is_spot(light: np.ndarray, centre: np.ndarray) -> bool:
     spot = np.where(labels == own, plane, 0) * bool(own)
     reflected = ndimage.affine_transform(spot, -np.eye(2), 2 * centre[-2:], order=1)
     return bool((spot * reflected).sum() > MIN_SYMMETRY * (spot * spot).sum())
+
+
+def above_noise(kernel: np.ndarray, noise: float) -> np.ndarray:
+    """A centred bead's core as measured, and its faint wings as their mean around the axis.
+
+    A lens puts a sixth of its light in rings, which no single pixel shows above the noise.
+    """
+    smooth, shrinkage = smoothed(kernel, 1.0)
+    core = ndimage.binary_propagation(smooth == smooth.max(), mask=smooth > 4 * noise * shrinkage)
+    offsets = np.indices(kernel.shape[-2:]) - np.array(kernel.shape[-2:])[:, None, None] // 2
+    rings = np.hypot(*offsets).round().astype(int)
+    # The background came from few pixels. Where many more agree with it, their mean is finer.
+    outer = kernel[..., rings >= np.median(rings)]
+    if (outer := outer[outer != 0]).size and abs(outer.mean()) < 7 * noise / math.sqrt(outer.size):
+        kernel = np.where(kernel != 0, kernel - outer.mean(), 0)
+    wings = np.zeros_like(kernel)
+    for plane in np.ndindex(kernel.shape[:-2]):
+        faint = ~core[plane]
+        sums, counts = (
+            np.bincount(rings[faint], x[faint], rings.max() + 1)
+            for x in (kernel[plane], np.ones(rings.shape))
+        )
+        # As far out as more light is likelier than noise: each ring must earn its place.
+        scores = ndimage.uniform_filter1d(sums, 3) * np.sqrt(3 / np.maximum(counts, 1)) / noise
+        gains = np.where(counts > 0, scores.clip(None, 3) - RING_COST, 0).cumsum()
+        reach = gains.argmax() if gains.max() > 0 else -1
+        wings[plane] = np.where(rings <= reach, (sums / np.maximum(counts, 1))[rings], 0)
+    return np.where(core, kernel, wings)
 
 
 def is_picture(light: np.ndarray, one_spot: bool) -> bool:

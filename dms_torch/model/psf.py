@@ -20,6 +20,8 @@ MIN_SHIFT, MIN_RESCALING = 0.05, 0.01
 """In pixels, and as a share of the pixel size. Less is not worth an interpolation."""
 MAX_RESCALING = 30
 """Pixel sizes further apart than this factor are a mistake of units."""
+MIN_CONTRAST = 70
+"""The peak over the noise. A dimmer bead's rings are lost, which costs 1 dB or more."""
 MAX_FILLED_SIDE = 40
 """A computed kernel of any shape may fill a box this wide. A wider one is a picture."""
 
@@ -51,7 +53,7 @@ def prepare_psf(
         ValueError: nothing stands out from the noise.
 
     Warns:
-        UserWarning: several beads were averaged, or the bead is saturated.
+        UserWarning: several beads were averaged, or the bead is dim or saturated.
 
     >>> from dms_torch.model.psf import prepare_psf
     >>> y, x = np.indices((41, 41))
@@ -167,7 +169,12 @@ def _prepare(
             say(f"was off centre by {_listed(shift.round(1) + 0.0)} pixels, and is centred")
         kernel = _around(light, centres[0] - shift * (not moved), ratios)
     if noise:
-        kernel = _above_noise(kernel, noise / math.sqrt(np.maximum(ratios, 1).prod()))
+        noise /= math.sqrt(np.maximum(ratios, 1).prod())
+        if (contrast := kernel.max() / noise) < MIN_CONTRAST:
+            doubt(
+                f"is dim, with a peak of {contrast:.0f} times its noise. Record it with more light"
+            )
+        kernel = beads.above_noise(kernel, noise)
     elif image.min() >= 0:  # interpolation rings
         kernel = np.maximum(kernel, 0)
     if kernel.sum() <= 1e-6 * np.abs(kernel).sum():
@@ -262,20 +269,6 @@ def _resampled(
         terms = (rows.take(k, -1, mode="clip") * w for k, w in zip(taps.T, weights.T, strict=True))
         light = np.moveaxis(np.asarray(sum(terms)), -1, axis)
     return light
-
-
-def _above_noise(kernel: np.ndarray, noise: float) -> np.ndarray:
-    """The core as measured, then ever fainter wings under ever more smoothing, and 0 beyond."""
-    kept, known = np.zeros_like(kernel), np.zeros(kernel.shape, bool)
-    for width in (1.0, 2.0, 4.0):
-        smooth, shrinkage = beads.smoothed(np.where(known, 0, kernel), width)
-        lit = known | (smooth > 3 * noise * shrinkage)
-        first = not known.any()
-        seed = smooth == smooth.max() if first else known
-        reached = ndimage.binary_propagation(seed, mask=lit)
-        kept = np.where(reached & ~known, kernel if first else smooth, kept)
-        known = reached
-    return kept
 
 
 def _cropped(kernel: np.ndarray, image_size: Sequence[int] | None, say: Say) -> np.ndarray:

@@ -10,6 +10,7 @@ import dms_torch as dms
 from dms_torch.model.blur import as_kernel
 from dms_torch.model.lattice import as_lattice
 from dms_torch.model.psf import prepare_kernels, prepare_psf
+from experiments.beads import lens
 
 
 def spot(shape, width, shift=0):
@@ -80,6 +81,13 @@ def test_a_shaken_camera_keeps_its_origin(data):
         assert_allclose(now, then / kernel.sum(), atol=1e-3)
 
 
+def test_rings_that_no_pixel_shows_keep_their_light():
+    true = lens((41, 41), (0, 0))
+    kernel = prepare_psf(recorded(true, 1000))
+    cores = [x[spot(x.shape, 3) > 0.3].sum() / x.sum() for x in (kernel, true)]
+    assert cores[0] == pytest.approx(cores[1], abs=0.04)
+
+
 def test_each_channel_has_a_bead_of_its_own():
     beads = np.stack([recorded(spot((33, 33), 1.2, 3)), recorded(spot((33, 33), 2, -2))], -1)
     kernels = prepare_psf(torch.from_numpy(beads.astype(np.float32)), channel_axis=-1)
@@ -105,7 +113,11 @@ def test_what_is_no_bead_is_refused(bead, options, message):
 
 @pytest.mark.parametrize(
     ("bead", "message"),
-    [(recorded(FIELD), "4 beads"), (recorded(spot((25, 25), 2)).clip(0, 1500), "saturated")],
+    [
+        (recorded(FIELD), "4 beads"),
+        (recorded(spot((25, 25), 2), 300), "dim"),
+        (recorded(spot((25, 25), 2)).clip(0, 1500), "saturated"),
+    ],
 )
 def test_a_doubtful_bead_is_warned_of(bead, message):
     with pytest.warns(UserWarning, match=message):
