@@ -48,7 +48,7 @@ class NoiseHint(NamedTuple):
         large image agree with the whole.
         """
         relative = _relative_deviation(noise, noisy.detach())
-        typical = torch.tensor(levels or channel_levels(noise, noisy), device="cpu")
+        typical = torch.tensor(levels or channel_levels(noise, noisy).tolist(), device="cpu")
         shape = 1, noisy.shape[1], SAMPLE_SIDE, SAMPLE_SIDE
         grain = NoiseModel(1.0, noise.sources, correlation=noise.correlation).sample(
             torch.zeros(shape, dtype=torch.float32, device="cpu"), torch.Generator().manual_seed(0)
@@ -81,10 +81,9 @@ def as_hint(noise: Noise, noisy: Tensor) -> NoiseHint | None:
     return NoiseHint.of(noise, noisy.to(checks.work_dtype(noisy)))
 
 
-def channel_levels(noise: NoiseModel, noisy: Tensor) -> list[float]:
+def channel_levels(noise: NoiseModel, noisy: Tensor) -> Tensor:
     """Each channel's root mean variance over ``(B, C, H, W)``, in units of ``noise.sigma``."""
-    levels: list[float] = _relative_deviation(noise, noisy).square().mean((0, 2, 3)).sqrt().tolist()
-    return levels
+    return _relative_deviation(noise, noisy).square().mean((0, 2, 3)).sqrt()
 
 
 def _relative_deviation(noise: NoiseModel, noisy: Tensor) -> Tensor:

@@ -38,7 +38,8 @@ class Pass(NamedTuple):
         def network(slices: Tensor) -> Sequence[Tensor]:
             if self.brief or not with_maps:
                 return [chosen.restore(slices, self.level)]
-            return chosen(slices, self.level)[::2]
+            image, _, boundaries = chosen(slices, self.level)
+            return image, boundaries
 
         cleaner, *maps = slice_by_slice(network, volume, self.axis)
         return [volume.lerp(cleaner, TAKEN), *maps]

@@ -110,10 +110,9 @@ class TunedNetwork(Plan):
                 level = 2 * FAINTEST_FOR_DEBLURRING * float(span(planes).max())
             real = takes_real_networks(slices, noise, own, options.blur is not None)
             levels.append(level)
-            scales.append(
-                noise_scale(normalise(slices, level or 1)).mean(0).tolist() if real else None
-            )
-            deviations.append(channel_levels(noise, slices) if real else None)
+            scale, deviation = _sizes(slices, noise, level) if real else (None, None)
+            scales.append(scale)
+            deviations.append(deviation)
             strengths.append(_strength(planes, measured, noise, level, colour, options))
         sigma = planes.new_tensor(levels, dtype=checks.sum_dtype(planes))
         plan = cls(noises, options, sigma, scales, strengths, own, deviations)
@@ -164,12 +163,12 @@ class TunedNetwork(Plan):
             whole = splitting.complete(data.float(), measured, self.lattice, strength, self._prior)
             image = restore_units(image, sigma, data, whole)
         if self.lattice.ndim == 2:
-            return self._images(image, index)
+            return self._images(image, index, sigma)
         return self._for_volumes(index).solve(image, self._route(image.shape[2:], index))
 
-    def _images(self, images: Tensor, index: int) -> UnrolledSolution:
+    def _images(self, images: Tensor, index: int, sigma: float) -> UnrolledSolution:
         """Remove the noise from ``(B, C, H, W)``."""
-        sigma, noise, networks = float(self.sigma[index]), self.noises[index], self._networks(index)
+        noise, networks = self.noises[index], self._networks(index)
         if (scale := self.scales[index]) is None:
             solution = _in_units(partial(networks, sigma=1.0), noise.stabilise(images), sigma)
             return solution._replace(image=noise.restore(solution.image, images))
@@ -182,8 +181,12 @@ class TunedNetwork(Plan):
 
     def _for_volumes(self, index: int) -> VolumeNetwork:
         assert self.networks is not None
-        on_images = lambda x: self._images(x, index)[::2]  # noqa: E731
         sigma = float(self.sigma[index])
+
+        def on_images(slices: Tensor) -> Sequence[Tensor]:
+            image, _, boundaries = self._images(slices, index, sigma)
+            return image, boundaries
+
         return VolumeNetwork(self.networks, on_images, self.noises[index], sigma, self.lattice)
 
     def _measure_route(self, planes: Tensor, index: int) -> Route | None:
@@ -249,6 +252,13 @@ def _in_units(
     data = normalise(image, sigma)
     solution = solve(data.float())
     return solution._replace(image=restore_units(image, sigma, data, solution.image))
+
+
+def _sizes(slices: Tensor, noise: NoiseModel, level: float) -> list[Scale]:
+    """Of the fine detail and of the noise, in each channel. They leave the device together."""
+    scale = noise_scale(normalise(slices, level or 1)).mean(0)
+    sizes: list[Scale] = torch.stack([scale, channel_levels(noise, slices)]).tolist()
+    return sizes
 
 
 def _variances(planes: Tensor, noise: NoiseModel) -> Tensor | None:

@@ -152,7 +152,8 @@ class _Risk:
     def __init__(self, tiles: Tensor, noise: NoiseModel, real: bool) -> None:
         self.noise, self.deviations = replace(noise, clipping=(None, None)), None
         if real:
-            self.level, self.deviations = noise_scale(tiles).mean(0), channel_levels(noise, tiles)
+            self.level = noise_scale(tiles).mean(0)
+            self.deviations = channel_levels(noise, tiles).tolist()
             self.shipped = PretrainedReal().network_for(self.level)
         else:
             self.level = tiles.new_tensor([noise.sigma])
