@@ -26,8 +26,11 @@ Denoise = Callable[[Tensor], Tensor]
 
 GRID = 4
 """The denoiser gives the same result for an image that is shifted by a multiple of this."""
-CONJUGATE_STEPS = 8
-"""They settle the borders and holes, so well that blocks agree. Elsewhere the first is exact."""
+CONJUGATE_STEPS, MOST_ROUNDS = 8, 12
+"""They settle the borders and holes, so well that blocks agree. Elsewhere the first is exact.
+Under a kernel that is wide beside the image, all is border, and it takes more rounds of them."""
+SETTLED = 1.0
+"""The root mean square residual, in σ, below which no further round is needed."""
 STEEPEST = 20
 """The steps were fitted on errors of up to this many times the noise."""
 LEAST_POWER = 0.2
@@ -134,25 +137,32 @@ class _DataStep(NamedTuple):
         missing = 1 - self.known.mean(space, keepdim=True)
         leak = 0.3 * missing * signal.mean(tuple(range(-len(space), 0)), keepdim=True)
         rough_inverse = 1 / (signal + self.noise_power + leak)
+        enough = SETTLED**2 * self.known[0, 0].numel()
         weights = _conjugate_gradients(
-            covariance, lambda x: mask * blur.filter(x, rough_inverse), mask * residual
+            covariance, lambda x: mask * blur.filter(x, rough_inverse), mask * residual, enough
         )
         return blur.filter(weights, prior * blur.spectrum.conj())
 
 
-def _conjugate_gradients(matrix: Denoise, precondition: Denoise, residual: Tensor) -> Tensor:
+def _conjugate_gradients(
+    matrix: Denoise, precondition: Denoise, residual: Tensor, enough: float
+) -> Tensor:
+    """Until the sum of the squared residual is small ``enough``."""
+
     def dot(a: Tensor, b: Tensor) -> Tensor:
         return (a * b).sum(tuple(range(2, a.ndim)), keepdim=True).clamp_min(1e-20)
 
     solution = direction = torch.zeros_like(residual)
     previous: Tensor | float = 1.0
-    for _ in range(CONJUGATE_STEPS):
+    for step in range(1, CONJUGATE_STEPS * MOST_ROUNDS + 1):
         guess = precondition(residual)
         size = dot(residual, guess)
         direction, previous = guess + size / previous * direction, size
         change = matrix(direction)
         length = size / dot(direction, change)
         solution, residual = solution + length * direction, residual - length * change
+        if step % CONJUGATE_STEPS == 0 and dot(residual, residual).max() < enough:
+            break
     return solution
 
 

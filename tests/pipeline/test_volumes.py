@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 import torch
-from scipy import ndimage
+from scipy import ndimage, signal
 
 import dms_torch as dms
 from dms_torch.noise.correlation import Correlation
+from experiments.beads import lens
 from tests.scenes import add_noise, photograph, psnr
 
 both_models = pytest.mark.parametrize("model", ["dms", "unrolled"])
@@ -102,6 +103,14 @@ def test_a_blurred_volume_with_holes_through_a_saved_plan(model):
     dms.fit(noisy, 0.02, blur=kernel, mask=mask, spacing=EVEN, model=model).save("plan")
     image = dms.Plan.load("plan")(noisy).image
     assert psnr(image[1:], clean[1:]) > psnr(soft[1:], clean[1:]) + 3
+
+
+def test_the_network_undoes_a_blur_as_deep_as_the_stack():
+    clean, kernel = dms.cells((12, 24, 24), 4).image[0], lens((11, 15, 15), (0, 0, 0))
+    padded = np.pad(clean, [(side // 2, side // 2) for side in kernel.shape], "edge")
+    soft = torch.from_numpy(signal.fftconvolve(padded, kernel / kernel.sum(), "valid")).float()
+    out = dms.denoise(add_noise(soft, 0.01), 0.01, blur=kernel, spacing=EVEN, model="unrolled")
+    assert psnr(out.image, clean) > psnr(soft, clean) + 2
 
 
 def test_the_network_fills_a_colour_volume():
