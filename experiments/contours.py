@@ -173,17 +173,13 @@ def tuned_score(
 def our_scores(cases: Sequence[Case], overlays: list[np.ndarray]) -> Row:
     row = {}
     for model, name in MODELS.items():
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", dms.NoiseWarning)
-            outs = [dms.denoise(scene.image, model=model) for scene, _ in cases]
+        outs = [dms.denoise(scene.image, model=model) for scene, _ in cases]
         marks = [out.contours.any(0).numpy() for out in outs]
         found = [np.asarray(segment(out).labels) for out in outs]
         row[f"F, {name}"] = f_score(map(match_borders, marks, cases))
         row[f"F1, {name}"] = f_score(map(match_objects, found, cases))
-        scene, true = cases[len(cases) // 2]
-        drawn = (
-            (true, marks[len(cases) // 2]) if model == "dms" else (borders(found[len(cases) // 2]),)
-        )
+        scene, true = cases[shown := len(cases) // 2]
+        drawn = [true, marks[shown]] if model == "dms" else [borders(found[shown])]
         overlays += [_overlay(scene.image, x) for x in drawn]
     return row
 
@@ -197,6 +193,37 @@ def _overlay(image: np.ndarray, marks: np.ndarray) -> np.ndarray:
     return pixels
 
 
+def shape_errors(draws: int) -> Iterator[Row]:
+    """Of shapes 20 to 120 pixels across, placed and turned at random, under noise of a tenth."""
+    rng = np.random.default_rng(0)
+    for shape, blur in product(("discs", "squares"), (0, 1)):
+        errors = []
+        for radius in np.geomspace(10, 60, draws):
+            side, angle = round(3.2 * radius) + 32, rng.uniform(0, np.pi)
+            y, x = np.mgrid[: 4 * side, : 4 * side] / 4 - side / 2 + rng.random((2, 1, 1))
+            turned = (x + 1j * y) * np.exp(1j * angle)
+            if shape == "discs":
+                away, true = abs(turned), (np.pi * radius**2, 2 * np.pi * radius)
+            else:
+                away = np.maximum(abs(turned.real), abs(turned.imag))
+                true = 4 * radius**2, 8 * radius
+            image = ndimage.gaussian_filter(measure.block_reduce(away < radius, 4, np.mean), blur)
+            table = segment((image + 0.1 * rng.standard_normal(image.shape)).astype("f4")).table()
+            errors.append(abs(np.divide([table["area"].sum(), table["perimeter"].sum()], true) - 1))
+        (area, perimeter), worst = 100 * np.mean(errors, 0), 100 * np.max(errors, 0)
+        row = {"shape": shape, "blur": blur, "area": area, "worst area": worst[0]}
+        yield row | {"perimeter": perimeter, "worst perimeter": worst[1]}
+
+
+def frames_without_contours(folder: Path) -> Iterator[Row]:
+    """A frame counts if under one in a thousand of its pixels is marked."""
+    frames = [np.array(Image.open(path).convert("F")) for path in sorted(folder.iterdir())[::4]]
+    for model, name in MODELS.items():
+        shares = np.array([dms.denoise(x, model=model).contours.numpy().mean() for x in frames])
+        row = {"model": name, "frames": len(frames), "without": int((shares < 1e-3).sum())}
+        yield row | {"least marked, %": 100 * shares.min()}
+
+
 def sets_in(data: Path | None) -> Iterator[tuple[str, str, Callable[..., list[Case]]]]:
     """Each set's name, its kind, and the function that reads a split of it."""
     if data is None:
@@ -207,7 +234,7 @@ def sets_in(data: Path | None) -> Iterator[tuple[str, str, Callable[..., list[Ca
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, help="the folder that holds labelled/")
+    parser.add_argument("--data", type=Path, help="the folder that holds labelled/ and real/FMD/")
     parser.add_argument("--sheet", type=Path, help="draw the truth, the contours and the objects")
     parser.add_argument("--no-peers", action="store_true", help="leave scikit-image out")
     parser.add_argument(
@@ -216,6 +243,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     args = parser.parse_args(arguments)
     if not (args.data or args.quick):
         parser.error("pass --data, or --quick")
+    warnings.simplefilter("ignore", dms.NoiseWarning)
     halves = []
     for noise in (0, 20):
         rows: list[Row] = []
@@ -234,6 +262,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         )
     if args.sheet:
         Image.fromarray(np.hstack(halves)).save(args.sheet)
+    show("Error of the measures, in %", list(shape_errors(1 if args.quick else 8)))
+    if not args.quick:
+        frames = frames_without_contours(args.data / "real" / "FMD" / "noisy")
+        show("Contours of real fluorescence frames", list(frames))
 
 
 if __name__ == "__main__":

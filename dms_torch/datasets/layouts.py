@@ -104,7 +104,8 @@ def tiled(rng: Generator, side: int, diameter: float) -> np.ndarray:
             squeeze = rng.uniform(1, 3)
             reach = pitch * min(0.8 + rng.exponential(0.6), 3.5)
             near = np.array(tree.query_ball_point(centres[k], reach))
-            long, short = _rotated(*(centres[near] - centres[k]).T, rng.uniform(0, np.pi))
+            down, right = (centres[near] - centres[k]).T
+            long, short = _rotated(down, right, rng.uniform(0, np.pi))
             owner[near[np.hypot(long, squeeze**0.7 * short) < reach]] = k
     labels = owner[KDTree(centres).query(pixels)[1]] + 1
     if unequal:

@@ -57,7 +57,7 @@ def regions_of(frame: Frame, min_size: int | None = None) -> Tensor:
     values = ((image - image.amin()) / ((image.amax() - image.amin()) or 1)).float().cpu().numpy()
     contours = (frame.edges > 0.5).any(1).cpu().numpy()
     found = frame._replace(image=image).segmented()
-    if partition.is_sharp(values, contours) and not _accounts_for(found, contours.any(0)):
+    if partition.is_sharp(values, contours) and not _accounts_for(found, contours.max(0)):
         labels = partition.enclosed_regions(values, contours, min_size or 4 ** len(contours))
     else:
         labels = found.labels.cpu().numpy()

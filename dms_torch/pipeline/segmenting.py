@@ -62,7 +62,8 @@ def segment(
             raise TypeError("segment needs a result in memory. Pass plan(noisy), not plan.apply.")
         if not is_result(out):
             plain = options.get("preset") == "paper" or options.get("shared_edges") is False
-            out, options = denoise(out, **{"model": "dms" if plain else "unrolled"} | options), {}
+            options.setdefault("model", "dms" if plain else "unrolled")
+            out, options = denoise(out, **options), {}
         spacing = None if isinstance(out, Denoised) else options.pop("spacing", None)
         if options:
             raise TypeError(
@@ -146,7 +147,7 @@ def frame_grid(out: Any) -> tuple[int, ...]:
         return tuple(out.iterations.shape)
     # The network has one edge field, which follows the two or three directions.
     shape = tuple(out.edges.shape)
-    return shape[:-5] if shape[-5:-3] == (3, 1) and shape[-4:-2] != (2, 1) else shape[:-4]
+    return shape[:-5] if shape[-5:-3] == (3, 1) else shape[:-4]
 
 
 def frames_of(out: Any, spacing: Sequence[float] | None = None) -> Iterator[Frame]:

@@ -24,8 +24,8 @@ class Levels(NamedTuple):
     def of(cls, image: Tensor, sigma: float = 0.0, region: Tensor | None = None) -> Levels:
         """Fit a ``(C, *size)`` image, from which noise of deviation ``sigma`` was removed."""
         step = max(round((image[0].numel() / MAX_SAMPLE) ** (1 / (image.ndim - 1))), 1)
-        grid = (..., *[slice(None, None, step)] * (image.ndim - 1))
-        sample = image[grid].flatten(1).cpu().double()
+        grid = (slice(None, None, step),) * (image.ndim - 1)
+        sample = image[(slice(None), *grid)].flatten(1).cpu().double()
         if region is not None and (chosen := region[grid].flatten().cpu()).any():
             sample = sample[:, chosen]
         centre = sample.median(1).values

@@ -20,8 +20,10 @@ from dms_torch.solver.kernels.loading import runnable_convolutions
 
 BEST_DIAMETER = 17.0
 """The network knows objects of this many pixels best."""
-VIEWS = (1.2, 0.7)
-"""The zooms whose maps are averaged, relative to the best. Every other view is turned over."""
+SHOWN_DIAMETERS = {"objects": 18.0, "walls": 14.0, "grains": 20.0}
+"""Small objects must not vanish, whereas the clutter between walls had better."""
+VIEWS = (1.0, 0.6)
+"""The zooms whose maps are averaged, relative to that. Every other view is turned over."""
 MAX_ZOOM = 2.0
 TILE, HALO = 640, 48
 """In the network's pixels."""
@@ -65,7 +67,7 @@ def object_maps(
     A volume gets the mean of the maps of its slices along each axis.
     """
     stack = image if image.ndim == 4 else image[:, None]
-    zoom, size = min(BEST_DIAMETER / diameter, MAX_ZOOM / VIEWS[0]), stack.shape[1:]
+    zoom, size = min(SHOWN_DIAMETERS[kind] / diameter, MAX_ZOOM), stack.shape[1:]
     zooms = [zoom * step for step in (0, *steps)[-3:]]
     extents = np.multiply(size, zooms)
     axes = [axis for axis in range(3) if np.delete(extents, axis).min() >= MIN_DEPTH]
@@ -83,8 +85,7 @@ def object_maps(
         planes = levels(stack.movedim(1 + axis, 1)[(slice(None), batch, *tile.around)])
         shares = _mean_of_views(planes.transpose(0, 1), [(x * own).tolist() for x in views], kind)
         shares = shares[(..., *tile.inner)].mul(255 // len(axes)).round_().to(torch.uint8)
-        part = np.moveaxis(maps, 1 + axis, 1)[(slice(None), batch, *tile.core)]
-        part += shares.transpose(0, 1).cpu().numpy()
+        np.moveaxis(maps, 1 + axis, 0)[(batch, slice(None), *tile.core)] += shares.cpu().numpy()
     return maps.reshape(3, *image.shape[1:])
 
 

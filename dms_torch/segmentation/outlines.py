@@ -12,6 +12,12 @@ from dms_torch.segmentation.tiles import widened
 
 OUTLINE_SMOOTHING, SURFACE_SMOOTHING = 1.5, 1.0
 """In vertices, and in voxels: enough to take out the grid's steps."""
+FLANK = 3, 6, 9
+"""The side that leads to a corner runs through the vertices this far from it."""
+MIN_TURN, MAX_BEND = 0.9, 0.11
+"""A corner turns by so many radians, and its sides by this share of that. A circle's is 0.25."""
+MAX_CORNER_SHIFT = 1.6
+"""In pixels. A corner that is rounded by more is truly round."""
 
 
 def outlines_of(labels: np.ndarray, coverage: np.ndarray) -> dict[int, list[np.ndarray]]:
@@ -19,7 +25,10 @@ def outlines_of(labels: np.ndarray, coverage: np.ndarray) -> dict[int, list[np.n
     outlines, last = {}, np.array(labels.shape) - 0.5
     for label, field, corner in _fields(labels, coverage):
         rings = measure.find_contours(field, 0, positive_orientation="high")
-        rings = [(_smoothed(ring) + corner).clip(-0.5, last) for ring in rings]
+        rings = [
+            (_closed(_with_corners(_smoothed(ring[:-1]))) + corner).clip(-0.5, last)
+            for ring in rings
+        ]
         outlines[label] = sorted(rings, key=signed_area, reverse=True)
     return outlines
 
@@ -57,6 +66,41 @@ def _fields(
 def _smoothed(ring: np.ndarray) -> np.ndarray:
     """Smoothing what the first pass removed, and adding it back, keeps the area."""
     width = min(OUTLINE_SMOOTHING, len(ring) / 16)
-    once = ndimage.gaussian_filter1d(ring[:-1], width, 0, mode="wrap")
-    points = 2 * once - ndimage.gaussian_filter1d(once, width, 0, mode="wrap")
-    return np.concatenate([points, points[:1]])
+    once = ndimage.gaussian_filter1d(ring, width, 0, mode="wrap")
+    return 2 * once - ndimage.gaussian_filter1d(once, width, 0, mode="wrap")
+
+
+def _with_corners(ring: np.ndarray) -> np.ndarray:
+    """Extend straight sides until they meet: the grid and the smoothing cut each corner."""
+    count, (near, middle, far) = len(ring), FLANK
+    if count < 5 * far:
+        return ring
+    points = ring[:, 0] + 1j * ring[:, 1]
+    wrapped = np.concatenate([points[-far:], points, points[:far]])
+
+    def side(start: int, stop: int) -> np.ndarray:
+        return wrapped[far + stop :][:count] - wrapped[far + start :][:count]
+
+    def angle(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return abs(np.angle(first * second.conj()))
+
+    before, after = side(-far, -near), side(near, far)
+    turn = angle(before, after)
+    bend = angle(side(-far, -middle), side(-middle, -near))
+    bend += angle(side(near, middle), side(middle, far))
+    straight = np.flatnonzero((turn > MIN_TURN) & (turn < 2.5) & (bend < 2 * MAX_BEND * turn))
+    free = np.ones(count, bool)
+    for k in straight[(bend[straight] / turn[straight]).argsort()]:
+        span = np.arange(k - near, k + near + 1) % count
+        start, stop, normal = points[span[0]], points[span[-1]], after[k].conj()
+        tip = start + before[k] * ((stop - start) * normal).imag / (before[k] * normal).imag
+        if free[span].all() and abs(tip - points[k]) < MAX_CORNER_SHIFT:
+            points[span] = np.interp(
+                np.arange(2 * near + 1), (0, near, 2 * near), (start, tip, stop)
+            )
+            free[span] = False
+    return np.stack([points.real, points.imag], 1)
+
+
+def _closed(ring: np.ndarray) -> np.ndarray:
+    return np.concatenate([ring, ring[:1]])

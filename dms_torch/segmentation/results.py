@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import torch
@@ -90,7 +89,7 @@ class Segmentation:
 
 @stored
 @dataclass(frozen=True, eq=False)
-class SegmentedFrames(Sequence[Segmentation]):
+class SegmentedFrames:
     """A ``Segmentation`` for each frame of a batch or a movie. Each numbers its objects from 1.
 
     Attributes:
@@ -103,8 +102,16 @@ class SegmentedFrames(Sequence[Segmentation]):
     def __len__(self) -> int:
         return len(self.frames)
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: int) -> Segmentation:
         return self.frames[index]
+
+    def __iter__(self) -> Iterator[Segmentation]:
+        return iter(self.frames)
+
+    @property
+    def count(self) -> int:
+        """How many objects there are in all."""
+        return sum(frame.count for frame in self)
 
     def outlines(self, z: int | None = None) -> list[Outlines]:
         """Those of each frame."""

@@ -24,6 +24,8 @@ WINDOW, WINDOWS = 96, 4
 """The side of a window in the network's pixels, and how many it sees at each zoom."""
 MIN_SIDE = 24
 """No image is shrunk to less."""
+ENLARGE_BELOW = 12
+"""The image is not enlarged if its objects seem wider than this already."""
 MAX_SLICES = 24
 SIZE_PENALTY = 0.1
 """The certainty that a zoom loses if its objects are twice, or half, the best size."""
@@ -50,7 +52,7 @@ def read_scale(
     if kind and diameter:
         return kind, diameter
     if image.ndim == 3:
-        stack, steps = image[:, None], steps
+        stack = image[:, None]
     else:  # the slices with the finest pixels
         axis = int(np.argmax(steps))
         stack, steps = image.movedim(1 + axis, 1), [x for k, x in enumerate(steps) if k != axis]
@@ -59,7 +61,12 @@ def read_scale(
     zooms = [x for x in ZOOMS if x >= 1 or x * extent >= MIN_SIDE]
     if diameter:
         zooms = [min(BEST_DIAMETER / diameter, ZOOMS[0])]
-    readings = [x for zoom in zooms if (x := _reading(stack, levels, steps, zoom, kind))]
+    readings: list[Reading] = []
+    for zoom in sorted(zooms):
+        if zoom > 1 and readings and readings[-1].diameter > ENLARGE_BELOW:
+            break
+        if reading := _reading(stack, levels, steps, zoom, kind):
+            readings.append(reading)
 
     def merit(reading: Reading) -> float:
         few = max(math.log2(FEW_ACROSS * reading.diameter / extent), 0)
@@ -86,6 +93,7 @@ def _reading(
     each_once = inside * 4**-octaves
     found = 16 * 2 ** float((octaves * each_once).sum() / each_once.sum())
     votes = (traits[:, 1:].softmax(1) * inside[:, None]).sum((0, 2, 3))
+    votes[1:] *= votes[1:].sum() / votes[1:].max()  # walls and grains agree on having no background
     merit = certainty - SIZE_PENALTY * math.log2(found / BEST_DIAMETER) ** 2
     return Reading(merit, KINDS[int(votes.argmax())], found / zoom)
 
@@ -113,8 +121,8 @@ def _windows(stack: Tensor, zooms: Sequence[float]) -> Tensor:
     ]
     places = list(product(range(stack.shape[1]), *starts))
     if len(places) > WINDOWS:
-        sample = stack[..., ::stride, ::stride].cpu().double()
-        sample = (sample / (float(sample.abs().max()) or 1)).numpy()
+        sample = stack[..., ::stride, ::stride].cpu().numpy()
+        sample = (sample - sample.min()) / (np.ptp(sample) or 1)
         parts = (
             sample[:, z, y // stride : (y + rows) // stride, x // stride : (x + columns) // stride]
             for z, y, x in places
