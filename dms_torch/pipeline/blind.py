@@ -12,6 +12,7 @@ from dms_torch.noise.model import NoiseModel
 from dms_torch.pipeline.options import Options
 from dms_torch.pipeline.plan import Plan, prepared
 from dms_torch.pipeline.sampling import Frames
+from dms_torch.tuning.batching import moved_together
 
 TRIAL_SIZES = {2: (128, 128), 3: (16, 48, 48)}
 """Of the part on which a doubtful plan is tried."""
@@ -24,7 +25,8 @@ def fit_blind(samples: Sequence[Frames], options: Options, tune: Tune) -> Plan:
 
     A plan backs off by assuming less noise, so that every block and frame backs off alike.
     """
-    estimates = [examine(*sample[:2], raw=options.blur is None) for sample in samples]
+    on_host = zip(moved_together([x.values for x in samples], "cpu"), samples, strict=True)
+    estimates = [examine(values, x.measured, raw=options.blur is None) for values, x in on_host]
     noises = [estimate.warned() for estimate in estimates]
     plan = tune(samples, noises, options)
     if options.blur is not None:  # undoing it changes more than the noise

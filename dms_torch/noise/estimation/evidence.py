@@ -19,6 +19,7 @@ class Evidence:
     Attributes:
         fitted: from the image's flattest parts. It is precise, unless they hold texture.
         low, likely, high: the 10 %, 50 % and 90 % quantiles by the witness, a learned estimator.
+        white: as white noise in the calmest patches. It is read where the fit is above ``high``.
 
     >>> Evidence(fitted=21.0, low=2.9, likely=4.1, high=5.5).is_noise
     False
@@ -28,11 +29,17 @@ class Evidence:
     low: float
     likely: float
     high: float
+    white: float | None = None
 
     @property
     def ceiling(self) -> float:
-        """The most that can be noise, be it fitted or removed."""
-        return TOLERANCE * min(self.high, MAX_DOUBT * self.likely)
+        """The most that can be noise, be it fitted or removed.
+
+        The witness can err low, so there is a tolerance, unless white noise bears it out.
+        """
+        high = min(self.high, MAX_DOUBT * self.likely)
+        borne_out = self.white is not None and self.white >= self.low
+        return max(high, math.sqrt(TOLERANCE) * self.likely) if borne_out else TOLERANCE * high
 
     @property
     def is_noise(self) -> bool:
@@ -59,7 +66,8 @@ class Evidence:
 
     def __str__(self) -> str:
         verdict = "taken for noise" if self.is_noise else "partly picture, and less is removed"
+        white = "" if self.white is None else f", or {self.white:.3g} as white noise"
         return (
-            f"The flattest parts show a deviation of {self.fitted:.3g}. A learned estimator gives "
-            f"{self.likely:.3g} (likely {self.low:.3g} to {self.high:.3g}), so that is {verdict}."
+            f"The fit gives a deviation of {self.fitted:.3g}{white}. A learned estimator gives "
+            f"{self.likely:.3g} ({self.low:.3g} to {self.high:.3g}), so the fit is {verdict}."
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -119,19 +120,25 @@ def _examine_planes(planes: Tensor, measured: Tensor | None, scattered: bool = F
         fit = fit_model(blocks, clipping, share_left_by_filling(whole))
         return Estimate(_for_all_channels(fit.noise, sources), fit.readings)
 
+    @cache
+    def white() -> NoiseModel:
+        return replace(white_noise(planes, measured=measured, warn=False), clipping=clipping)
+
     opinion = ask_witness(blocks)
-    # Plainly white noise leaves nothing to fit but its level.
-    plain = opinion.is_white and not channels_correlate(blocks)
-    fit = Fit(NoiseModel(0.0), opinion.readings, 0.0) if plain else fit_model(blocks, clipping)
+    low, likely, high = opinion.deviations
+    if opinion.is_white and not channels_correlate(blocks) and white().sigma >= low:
+        fit = Fit(NoiseModel(0.0), opinion.readings, 0.0)  # there is nothing more to fit
+    else:
+        fit = fit_model(blocks, clipping)
     noise = _for_all_channels(fit.noise, sources)
-    evidence = Evidence(noise.sigma, *opinion.deviations)
     faint = noise.sigma < FAINT * blocks.unit * np.ptp(blocks.levels)
-    if noise.is_white or faint or not evidence.is_noise:
-        white = replace(white_noise(planes, measured=measured, warn=False), clipping=clipping)
-        if noise.is_white or (faint and not white.sigma):  # patches read that more precisely
-            noise, evidence = white, replace(evidence, fitted=white.sigma)
-        if noise.is_white or not evidence.is_noise:
-            noise = _at_safe_level(noise, white, evidence)
+    if noise.is_white or (faint and not white().sigma):  # patches read that more precisely
+        noise = white()
+    evidence = Evidence(noise.sigma, low, likely, high)
+    if not noise.is_white and noise.sigma > high:
+        evidence = replace(evidence, white=white().sigma)
+    if noise.is_white or not evidence.is_noise:
+        noise = _at_safe_level(noise, white(), evidence)
     caveat = _POOR_FIT if fit.unexplained > MAX_UNEXPLAINED and evidence.is_noise else ""
     caveat = caveat if evidence.supports(noise.sigma) else _UNSURE.format(evidence, noise)
     return Estimate(noise, fit.readings, caveat, evidence)
