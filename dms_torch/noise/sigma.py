@@ -15,8 +15,8 @@ from dms_torch.noise.white import GAUSSIAN_MEDIAN, white_level
 
 _VISIBLE = 0.007
 """Noise below this share of the image's range is not worth a warning."""
-_FAINT = 0.002
-"""A given σ below this share of the range may be in the wrong units."""
+FAINT = 0.002
+"""A σ below this share of the range may be mere rounding or, if given, in the wrong units."""
 _WHITE_TILT, _COLOURED_TILT = 1.5, 3.0
 
 
@@ -63,7 +63,7 @@ def check_given_level(frames: Tensor, noise: NoiseModel, *, too_large: bool) -> 
     """Warn of a σ that is far below the white noise that the frames show, or else ``too_large``."""
     sigma = noise.sigma
     # Looking costs as much as an estimate, so a plausible σ is spared it where it can be.
-    if not too_large and sigma > _FAINT * (float(frames.max()) - float(frames.min())):
+    if not too_large and sigma > FAINT * (float(frames.max()) - float(frames.min())):
         return
     level = white_level(noise.independent(frames).flatten(0, 1))
     if level.tilt < _WHITE_TILT and sigma < level.sigma / 10:

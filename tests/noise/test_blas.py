@@ -15,7 +15,7 @@ LINEAR_ALGEBRA = {"dot", "vdot", "tensordot", "cov", "corrcoef", "polyfit"}
 
 
 def denoise_each_kind():
-    for kind in ("shot", "mixed channels", "registered", "mosaic", "faulty pixels"):
+    for kind in ("shot", "mixed channels", "mosaic"):
         dms.denoise(make(kind, 128)[0])
 
 

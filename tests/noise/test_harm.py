@@ -91,3 +91,10 @@ def test_hot_pixels_are_repaired_among_strong_stripes():
     noisy = 500 + 5 * torch.randn(1, 1, 128, 128) + 40 * torch.randn(128, 1)
     noisy[..., 5::24, 7::24] += 400
     assert dms.estimate_noise(noisy).repair(noisy).max() < 650
+
+
+def test_speckle_is_not_understated_as_white_noise(data):
+    case = harm.field_case(sorted((data / "fields/OCT/noisy").iterdir())[1])
+    noise = dms.estimate_noise(case.noisy)
+    assert not noise.is_white
+    assert noise.sigma > 0.9 * case.error(case.noisy) ** 0.5

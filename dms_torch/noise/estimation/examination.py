@@ -12,6 +12,7 @@ from torch import Tensor
 
 from dms_torch import checks
 from dms_torch.noise.channels import Sources, own_channels, repeated_channels
+from dms_torch.noise.curve import Curve
 from dms_torch.noise.estimation.blocks import FEWEST_INDEPENDENT, channels_correlate, sample_blocks
 from dms_torch.noise.estimation.evidence import Evidence
 from dms_torch.noise.estimation.holes import LEAST_MEASURED, is_scattered, share_left_by_filling
@@ -21,13 +22,13 @@ from dms_torch.noise.estimation.witness import ask_witness
 from dms_torch.noise.model import NoiseModel
 from dms_torch.noise.mosaic import is_mosaic, split_planes
 from dms_torch.noise.outliers import find_outliers
-from dms_torch.noise.sigma import white_noise
+from dms_torch.noise.sigma import FAINT, white_noise
 from dms_torch.noise.slices import as_slices, axial_correlation
 from dms_torch.noise.stripes import find_stripes, remove_stripes
 from dms_torch.noise.support import find_clipping
 
-FAINT = 0.0015
-"""Below this share of the range, a fit may be of nothing but rounding."""
+MAX_MISSED = 1.08
+"""By this ratio two other estimates may exceed the patches' level, if the noise is white."""
 MAX_UNEXPLAINED = 0.08
 """The share of the blocks with unexplained noise above which to warn."""
 
@@ -131,6 +132,9 @@ def _examine_planes(planes: Tensor, measured: Tensor | None, scattered: bool = F
     else:
         fit = fit_model(blocks, clipping)
     noise = _for_all_channels(fit.noise, sources)
+    if noise.is_white and opinion.is_flat and min(noise.sigma, likely) > MAX_MISSED * white().sigma:
+        # The calmest patches miss some of a noise that is not Gaussian, such as speckle.
+        noise = replace(noise, curves=(Curve((0.0,), (noise.sigma**2,)),))
     faint = noise.sigma < FAINT * blocks.unit * np.ptp(blocks.levels)
     if noise.is_white or (faint and not white().sigma):  # patches read that more precisely
         noise = white()

@@ -41,10 +41,6 @@ LEAST_MIXING = 0.1
 _RINGS = np.minimum(np.rint(RADIUS), SIDE).astype(int)
 _RING_RADII = np.bincount(_RINGS, RADIUS) / np.bincount(_RINGS)
 _DOWN, _ACROSS = (ROWS >= 5) & (COLUMNS <= 2), (COLUMNS >= 5) & (ROWS <= 2)
-_NEARNESS = np.exp(-((ROWS[:, None] - ROWS) ** 2) - (COLUMNS[:, None] - COLUMNS) ** 2) * (
-    RADIUS > 2.5
-)
-_SMOOTHING = _NEARNESS / _NEARNESS.sum(1, keepdims=True)
 
 
 class Spectrum(NamedTuple):
@@ -155,7 +151,9 @@ def _regularised(spectrum: np.ndarray, growth: np.ndarray) -> np.ndarray:
     slope = max((profile[k] - profile[k + 3]) / 3 for k in (4, 5))
 
     # What the rings leave, such as the direction of a scan, is smoothed over its neighbours.
-    rest = (_SMOOTHING * (logarithm - np.interp(RADIUS, _RING_RADII, profile))).sum(1)
+    distances = np.hypot(ROWS[:, None] - ROWS, COLUMNS[:, None] - COLUMNS)
+    weights = np.exp(-(distances**2)) * (RADIUS > 2.5)
+    rest = (weights * (logarithm - np.interp(RADIUS, _RING_RADII, profile))).sum(1) / weights.sum(1)
     # Noise with no power at the top, as after enlarging, falls most steeply further in.
     slope = max(slope, 0) if slope < 0.4 else max(slope, profile[3] - profile[4])
     unmixed = profile - PICTURE_SHARE * _profile(growth).clip(0)

@@ -21,8 +21,8 @@ from dms_torch.noise.estimation.readings import Readings
 
 WEIGHTS = Path(__file__).parents[1] / "weights" / "witness.safetensors"
 QUANTILES = 0.1, 0.5, 0.9
-MAX_WHITE_SPREAD = 0.24
-"""Of the logarithm of the powers, plus that of the ratio of the outer quantiles."""
+MAX_SPREAD = 0.09
+"""Of white noise, as a logarithm: among its powers, and each way around its level."""
 
 
 class Opinion(NamedTuple):
@@ -45,10 +45,15 @@ class Opinion(NamedTuple):
         return deviations
 
     @property
+    def is_flat(self) -> bool:
+        """Whether it sees one power at every level and frequency, in every channel."""
+        return bool(np.log(self.powers).std() < MAX_SPREAD)
+
+    @property
     def is_white(self) -> bool:
-        """Whether it is sure of one power at every level and frequency, in every channel."""
+        """Whether it is also sure of that power."""
         low, _, high = self.deviations
-        return bool(np.log(self.powers).std() + np.log(high / low) < MAX_WHITE_SPREAD)
+        return self.is_flat and bool(np.log(high / low) < 2 * MAX_SPREAD)
 
     @property
     def readings(self) -> tuple[Readings, ...]:
