@@ -60,8 +60,9 @@ MAYBE_FLAT_RISK = 0.06
 start does better."""
 SMALL_RISK = 0.02
 """Below this share, a risk is mostly the error of σ, and no measure of a gain."""
-MAX_ITERATIONS = 300
-"""No solve is begun once a plan's search has spent this many."""
+MAX_UPDATES, MIN_BUDGET = 20e6, 100
+"""A plan's search may take so many values through an iteration, or else this many iterations. No
+solve is begun beyond that, and none has more than a third."""
 
 
 class DeblurredRisk:
@@ -81,6 +82,7 @@ class DeblurredRisk:
         ones, self.spent = self.inputs.new_ones(()), 0
         measured = [] if self.measured is None else [self.measured]
         self.problem = problem_of(self.inputs.flatten(0, 1), ones, ones, options, *measured)
+        self.budget = max(MIN_BUDGET, MAX_UPDATES / self.problem.noisy.numel())
 
     def at(self, beta: float, lam: float, walk: Walk) -> Scored:
         """At the best of ``COUNTS`` for a plan, or else where the plain solver stops."""
@@ -99,7 +101,7 @@ class DeblurredRisk:
         def least_gain(risk: float) -> float:
             return walk.least_gain * max(risk, SMALL_RISK * self.noise)
 
-        counts = [x for x in COUNTS if x >= self.leader.iterations / 2]
+        counts = [x for x in COUNTS if self.leader.iterations / 2 <= x <= self.budget / 3]
         best = score_as_it_goes(risk_after, counts, self.leader.sure, least_gain)
         self.leader, self.spent = min(self.leader, best), self.spent + solve.done
         return best
@@ -139,7 +141,7 @@ def blur_search(
 
     @cache
     def log_risk(x: float, y: float) -> float:
-        if not (abs(x) <= REACH and walk.lowest <= y <= REACH) or risk.spent >= MAX_ITERATIONS:
+        if not (abs(x) <= REACH and walk.lowest <= y <= REACH) or risk.spent >= risk.budget:
             return math.inf
         tick()
         point = beta * 2**x, 2 * channels * beta * 2 ** (x + y + START_THRESHOLD)

@@ -17,7 +17,7 @@ from functools import partial
 
 from dms_torch.solver.iteration import ETA, settling_time
 from dms_torch.tuning.descent import Patterns
-from dms_torch.tuning.diffusion_search import diffusion_search
+from dms_torch.tuning.diffusion_search import MAX_COUNT, diffusion_search
 from dms_torch.tuning.linear import best_linear_beta
 from dms_torch.tuning.objective import Estimator, Search, Settings
 from dms_torch.tuning.sample import Sampling, draw_sample
@@ -36,6 +36,10 @@ DESCENT_REACH, DESCENT_HIGHEST = 1.5, 3.0
 Above the second β its Jacobians cost more than they save."""
 COARSE_GAIN = 1e-3
 """The share of the risk that a step must gain, which is 0.004 dB."""
+
+WALK_BUDGET = 600
+"""The iterations after which a plan's walk ends. Only a nearly clean image, whose edges close
+slowly, takes so many."""
 
 IDLE_RISK = 0.85
 """Above this many σ² a pixel, the shading may be steeper than the noise. Every edge then stays open
@@ -64,8 +68,9 @@ def default_search(target: Target, settings: Settings, estimator: Estimator) -> 
     """Search on a small sample of the frames, then on a larger one if they are piecewise smooth."""
     options = settings.options
     lam_unit = target.sigma**2 * (target.channels if options.shared_edges else 1)
-    rule = iteration_count if settings.counted else settling_time
-    count = partial(rule, cap=options.max_iter) if options.tol else None
+    count = partial(settling_time, cap=options.max_iter) if options.tol else None
+    if settings.counted:
+        count = partial(iteration_count, cap=MAX_COUNT[options.lattice.ndim])
 
     def surface(sampling: Sampling, iterations: Callable[[float, float], int] | None) -> Surface:
         sample = draw_sample(target, sampling, options.lattice, settings.probes, settings.seed)
@@ -91,10 +96,11 @@ def default_search(target: Target, settings: Settings, estimator: Estimator) -> 
         # A correlation is not known well enough for a finer search to gain anything.
         return not target.noise.correlation and _edges_decide(coarse)
 
+    def knows_enough() -> bool:
+        return settings.counted and (coarse.spent > WALK_BUDGET or is_piecewise_smooth())
+
     bounds = LOWEST, (max(DESCENT_HIGHEST, start[0]), HIGHEST[1])
-    coarse.walk(
-        COARSE_MOVES, bounds, least_gain, lambda: settings.counted and is_piecewise_smooth()
-    )
+    coarse.walk(COARSE_MOVES, bounds, least_gain, knows_enough)
     if is_piecewise_smooth():
         return _fine_search(surface(FINE, count if settings.counted else None), coarse, settings)
     if not settings.counted:

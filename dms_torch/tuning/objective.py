@@ -104,6 +104,7 @@ class Objective:
         self.estimator, self.trials, self.iterations = estimator, sample.trials, iterations
         self.noise = sample.noise
         self.history: list[Evaluation] = []
+        self.spent = 0  # iterations, where their count is fixed
 
     def __call__(self, beta: float, lam: float, sugar: bool = True) -> Evaluation:
         for known in self.history:
@@ -116,6 +117,7 @@ class Objective:
     def evaluate(self, beta: float, lam: float, sugar: bool) -> Evaluation:
         """A point that is not recorded, and so cannot be chosen."""
         count = self.iterations(beta, lam) if self.iterations else None
+        self.spent += count or 0
         sums = self.estimator(Query(self.trials, beta, lam, count, "sugar" if sugar else "sure"))
         return Evaluation(beta, lam, sums[0], (sums[1], sums[2]) if sugar else None)
 
