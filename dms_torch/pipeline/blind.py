@@ -60,6 +60,8 @@ def _backed_off(plan: Plan, index: int, sample: Frames, estimate: Estimate) -> N
 
 def _middle(frames: Tensor, sizes: Sequence[int]) -> Tensor:
     """Of the middle frame, from even indices, which keep a mosaic's phase."""
-    starts = (max(0, n - size) // 4 * 2 for n, size in zip(frames.shape[2:], sizes, strict=True))
-    box = (slice(start, start + size) for start, size in zip(starts, sizes, strict=True))
-    return frames.narrow(0, len(frames) // 2, 1)[(..., *box)]
+    frames = frames.narrow(0, len(frames) // 2, 1)
+    for axis, size in enumerate(sizes, 2):
+        length = frames.shape[axis]
+        frames = frames.narrow(axis, max(0, length - size) // 4 * 2, min(length, size))
+    return frames

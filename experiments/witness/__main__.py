@@ -69,7 +69,9 @@ def loss(weights: dict[str, Tensor], batch: Sequence[Tensor]) -> Tensor:
 
 
 def train(data: Sequence[Tensor], steps: int) -> dict[str, Tensor]:
-    weights = dict(layers(data[0].shape[-1], data[1].shape[-1]).named_parameters())
+    weights: dict[str, Tensor] = dict(
+        layers(data[0].shape[-1], data[1].shape[-1]).named_parameters()
+    )
     optimizer = torch.optim.AdamW(weights.values(), betas=(0.9, 0.98), weight_decay=0.1, fused=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(
         optimizer, 4e-3, total_steps=steps, pct_start=0.1, cycle_momentum=False

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
@@ -13,12 +14,17 @@ from torch import Tensor
 from dms_torch import checks
 from dms_torch.noise.channels import Sources, own_channels, repeated_channels
 from dms_torch.noise.curve import Curve
-from dms_torch.noise.estimation.blocks import FEWEST_INDEPENDENT, channels_correlate, sample_blocks
+from dms_torch.noise.estimation.blocks import (
+    FEWEST_INDEPENDENT,
+    Blocks,
+    channels_correlate,
+    sample_blocks,
+)
 from dms_torch.noise.estimation.evidence import Evidence
 from dms_torch.noise.estimation.holes import LEAST_MEASURED, is_scattered, share_left_by_filling
 from dms_torch.noise.estimation.model_fitting import Fit, fit_model
 from dms_torch.noise.estimation.readings import Readings
-from dms_torch.noise.estimation.witness import ask_witness
+from dms_torch.noise.estimation.witness import Opinion, ask_witness
 from dms_torch.noise.model import NoiseModel
 from dms_torch.noise.mosaic import is_mosaic, split_planes
 from dms_torch.noise.outliers import find_outliers
@@ -114,38 +120,46 @@ def _examine_planes(planes: Tensor, measured: Tensor | None, scattered: bool = F
     blocks = sample_blocks(own, whole, LEAST_MEASURED if scattered else 1)
     too_few = blocks is None or blocks.levels.shape[1] * blocks.independent < FEWEST_INDEPENDENT
     if blocks is None or too_few or not 1e-150 < blocks.unit < 1e150:  # a float holds its square
-        white = white_noise(planes, measured=measured)
-        return Estimate(white, caveat=_TOO_SMALL if too_few and white.sigma else "")
+        noise = white_noise(planes, measured=measured)
+        return Estimate(noise, caveat=_TOO_SMALL if too_few and noise.sigma else "")
     clipping = find_clipping(own)
     if scattered and whole is not None:
         fit = fit_model(blocks, clipping, share_left_by_filling(whole))
         return Estimate(_for_all_channels(fit.noise, sources), fit.readings)
-
-    @cache
-    def white() -> NoiseModel:
-        return replace(white_noise(planes, measured=measured, warn=False), clipping=clipping)
-
+    white = cache(
+        lambda: replace(white_noise(planes, measured=measured, warn=False), clipping=clipping)
+    )
     opinion = ask_witness(blocks)
-    low, likely, high = opinion.deviations
-    if opinion.is_white and not channels_correlate(blocks) and white().sigma >= low:
-        fit = Fit(NoiseModel(0.0), opinion.readings, 0.0)  # there is nothing more to fit
-    else:
-        fit = fit_model(blocks, clipping)
-    noise = _for_all_channels(fit.noise, sources)
-    if noise.is_white and opinion.is_flat and min(noise.sigma, likely) > MAX_MISSED * white().sigma:
-        # The calmest patches miss some of a noise that is not Gaussian, such as speckle.
-        noise = replace(noise, curves=(Curve((0.0,), (noise.sigma**2,)),))
-    faint = noise.sigma < FAINT * blocks.unit * np.ptp(blocks.levels)
-    if noise.is_white or (faint and not white().sigma):  # patches read that more precisely
-        noise = white()
-    evidence = Evidence(noise.sigma, low, likely, high)
-    if not noise.is_white and noise.sigma > high:
+    fit = _best_fit(blocks, clipping, opinion, white)
+    noise = fit.noise if fit.noise.is_white else _for_all_channels(fit.noise, sources)
+    evidence = Evidence(noise.sigma, *opinion.deviations)
+    if not noise.is_white and noise.sigma > evidence.high:
         evidence = replace(evidence, white=white().sigma)
     if noise.is_white or not evidence.is_noise:
         noise = _at_safe_level(noise, white(), evidence)
     caveat = _POOR_FIT if fit.unexplained > MAX_UNEXPLAINED and evidence.is_noise else ""
     caveat = caveat if evidence.supports(noise.sigma) else _UNSURE.format(evidence, noise)
     return Estimate(noise, fit.readings, caveat, evidence)
+
+
+def _best_fit(
+    blocks: Blocks,
+    clipping: tuple[float | None, float | None],
+    opinion: Opinion,
+    white: Callable[[], NoiseModel],
+) -> Fit:
+    """The blocks' model, or the ``white`` noise of the patches, which read that more precisely."""
+    low, likely, _ = opinion.deviations
+    if opinion.is_white and not channels_correlate(blocks) and white().sigma >= low:
+        return Fit(white(), opinion.readings, 0.0)  # which saves the time of a fit
+    fit = fit_model(blocks, clipping)
+    sigma = fit.noise.sigma
+    if fit.noise.is_white and opinion.is_flat and min(sigma, likely) > MAX_MISSED * white().sigma:
+        # The calmest patches miss some of a noise that is not Gaussian, such as speckle.
+        curves = (Curve((0.0,), (sigma**2,)),) * len(blocks.levels)
+        return fit._replace(noise=replace(fit.noise, curves=curves))
+    only_rounding = sigma < FAINT * blocks.unit * np.ptp(blocks.levels) and not white().sigma
+    return fit._replace(noise=white()) if fit.noise.is_white or only_rounding else fit
 
 
 def _at_safe_level(fitted: NoiseModel, white: NoiseModel, evidence: Evidence) -> NoiseModel:
