@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 import dms_torch as dms
+from experiments.beads import lens
 from tests.io.pixels import needs, write_mrc, write_ngff, write_series
 
 SHAPE = (6, 24, 24)
@@ -100,13 +101,21 @@ def test_a_raw_bead_is_as_good_as_the_true_kernel(said):
 
 
 def test_a_psf_deeper_than_the_stack_is_cropped(said):
-    clean, scores = balls((10, 16, 16)), []
+    clean, scores = balls((10, 10, 10)), []
     imagej("in.tif", noisy(clean, 10, 1.3))
     for depth in (9, 31):
         imagej("psf.tif", spot((depth, 9, 9), 1.3))
         said("in.tif -o out.tif --volume --sigma 10 --model unrolled --blur psf.tif")
         scores.append(decibels("out.tif", clean))
     assert scores[1] > scores[0] - 0.1
+
+
+def test_a_widefield_psf_as_large_as_the_stack_does_good(said):
+    clean, psf = balls((8, 16, 16)), lens((7, 13, 13), (0, 0, 0)).astype("f4")
+    imagej("in.tif", noisy(ndimage.convolve(clean, psf / psf.sum(), mode="nearest"), 10))
+    imagej("psf.tif", psf)
+    said("in.tif -o out.tif --volume --sigma 10 --model unrolled --blur psf.tif")
+    assert decibels("out.tif", clean) > decibels("in.tif", clean) + 1
 
 
 def test_widths_are_typed_for_each_axis(run, said):
