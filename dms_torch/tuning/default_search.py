@@ -60,6 +60,8 @@ LEAST_GAIN, SMOOTH_GAIN = 3e-5, 1e-4
 where no edge is left to close."""
 SMOOTH_BETA = 5
 """From here on, a plan may do better by ``diffusion_search``."""
+FEW_PHOTONS = 2
+"""The mean count of a pixel below which the walk goes on instead."""
 EDGE_THRESHOLD = -1.75
 """Where that starts on a piecewise-smooth image: few spikes are kept, and few edges lost."""
 
@@ -78,10 +80,11 @@ def default_search(target: Target, settings: Settings, estimator: Estimator) -> 
 
     # A fixed count of iterations spares the energy, and runs in cache.
     coarse = surface(COARSE, count)
-    highest = DESCENT_HIGHEST if settings.counted else COARSE_HIGHEST[0]
+    diffuses = settings.counted and not _has_few_photons(target)
+    highest = DESCENT_HIGHEST if diffuses else COARSE_HIGHEST[0]
     x = min(math.log2(best_linear_beta(coarse.trials, options.lattice)), highest)
     start = START if x < START[0] + 0.5 else on_lattice(x, x / 2 + 1.5)
-    if x < DESCENT_HIGHEST or (x == DESCENT_HIGHEST and not settings.counted):
+    if x < DESCENT_HIGHEST or (x == DESCENT_HIGHEST and not diffuses):
         coarse.descend(
             start, settings.steps or 3, (LOWEST, (DESCENT_HIGHEST, start[1] + DESCENT_REACH))
         )
@@ -96,18 +99,26 @@ def default_search(target: Target, settings: Settings, estimator: Estimator) -> 
         # A correlation is not known well enough for a finer search to gain anything.
         return not target.noise.correlation and _edges_decide(coarse)
 
+    def is_spent() -> bool:
+        return settings.counted and coarse.spent > WALK_BUDGET
+
     def knows_enough() -> bool:
-        return settings.counted and (coarse.spent > WALK_BUDGET or is_piecewise_smooth())
+        return is_spent() or (settings.counted and is_piecewise_smooth())
 
     bounds = LOWEST, (max(DESCENT_HIGHEST, start[0]), HIGHEST[1])
     coarse.walk(COARSE_MOVES, bounds, least_gain, knows_enough)
     if is_piecewise_smooth():
         return _fine_search(surface(FINE, count if settings.counted else None), coarse, settings)
-    if not settings.counted:
-        coarse.walk(COARSE_MOVES, (LOWEST, COARSE_HIGHEST), least_gain)
+    if not diffuses:
+        coarse.walk(COARSE_MOVES, (LOWEST, COARSE_HIGHEST), least_gain, is_spent)
     elif coarse.best.beta >= SMOOTH_BETA:
         return _smooth_search(coarse)
     return coarse.conclude()
+
+
+def _has_few_photons(target: Target) -> bool:
+    """Lone photons are all alike and dissolve at one count, where SURE sees a gain that is none."""
+    return target.noise.sigma**2 < FEW_PHOTONS * (target.noise.gain or 0) ** 2
 
 
 def _smooth_search(coarse: Surface) -> Search:

@@ -125,7 +125,8 @@ def _routes(noisy: Tensor, count: int) -> dict[str, Callable[[], object]]:
     leaves = [x.requires_grad_() for x in (noisy.clone(), *maps)]
 
     def plain() -> Tensor:
-        return run_plain(module.options.problem(*leaves), Stopping(0, count), False).state.image
+        problem = module.options.problem(leaves[0], leaves[1], leaves[2])
+        return run_plain(problem, Stopping(0, count), False).state.image
 
     forwards = {
         "to one β and λ": lambda: module(noisy).image,
