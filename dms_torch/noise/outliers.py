@@ -75,8 +75,17 @@ def find_outliers(images: Tensor, stabilised: Tensor, sigma: float) -> Outliers 
     if stuck or isolated >= max(many, len(values) / 4, len(spikes.places) / MAX_DETAIL_PER_FAULT):
         return Outliers(len(values) / size, True, stuck, isolated=True)
     rare = int((spikes.isolation > RARE_LIMIT).sum())
-    among_detail = rare and len(values) - isolated >= many
-    return None if among_detail else Outliers(rare / size, isolated=True)
+    if rare and len(values) - isolated >= many and not _any_far_out(images, spikes):
+        return None
+    return Outliers(rare / size, isolated=True)
+
+
+def _any_far_out(images: Tensor, spikes: _Spikes) -> bool:
+    """Whether the spikes widen the range several times over, as no detail of the picture does."""
+    rest = images.flatten().index_fill(
+        0, spikes.places[spikes.heights > RARE_LIMIT], images.median()
+    )
+    return bool(images.max() - images.min() > 4 * (rest.max() - rest.min()))
 
 
 def _are_lone(images: Tensor, lone_values: Tensor, value: Tensor, many: float) -> bool:

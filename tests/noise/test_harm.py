@@ -98,3 +98,9 @@ def test_speckle_is_not_understated_as_white_noise(data):
     noise = dms.estimate_noise(case.noisy)
     assert not noise.is_white
     assert noise.sigma > 0.9 * case.error(case.noisy) ** 0.5
+
+
+def test_a_few_hot_pixels_are_repaired_amid_detail():
+    noisy = add_noise(200 + 3000 * photograph(256), 25)
+    noisy[..., 30::100, 40::100][..., 0, :] = 65535
+    assert dms.estimate_noise(noisy).repair(noisy).max() < 4000
