@@ -13,8 +13,8 @@ UNLIKE_NOISE = 4.0, 5.0
 """In deviations of the noise. Between the two, an event is put back in part."""
 SHORT_OF_EVENT = 1.0, 2.5
 """The same where the series itself shows a wide event, so that only its amplitude is in doubt."""
-CELL, SECOND, PART_OF_BAND = 3.0, 4.0, 12.0
-"""Widths of Gaussians, in pixels, frames and pixels."""
+CELL, SECOND = 3.0, 4.0
+"""Widths of Gaussians, in pixels and in frames."""
 
 
 def with_events(series: Tensor, estimate: Tensor, variance: Tensor, in_time: bool) -> Tensor:
@@ -47,9 +47,11 @@ def lost_light(removed: Tensor, in_time: bool) -> Tensor:
     """The mean of what was removed from ``(*size, T)``, over about a cell and a second.
 
     Put back, it leaves sums over such a region as they were measured, and brings almost no noise.
-    Bands are not averaged, so their regions are wider.
+    A single band, or a movie shorter than that, needs a wider region to be as quiet.
     """
-    means = _means(removed, *((CELL, SECOND) if in_time else (PART_OF_BAND, 0.0)))
+    frames = min(removed.shape[-1], 4 * SECOND) if in_time else 1
+    width = CELL * (4 * SECOND / frames) ** (1 / (removed.ndim - 1))
+    means = _means(removed, width, SECOND * in_time)
     # Each value is shared out in full, so that not even the borders lose light.
     shared_out = along(removed, [x / x.sum(0) for x in means])
     return along(shared_out, [x.T for x in means])

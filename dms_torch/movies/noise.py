@@ -31,6 +31,11 @@ STRAIGHT, FLAT = 0.15, 1.25
 LIKE_NOISE = 0.7, 3.0
 """Bounds on the power of a square's mean over that of its coarse detail. A picture that shifts a
 little falls below them, and one that is replaced lies above."""
+LONG_LAG, LASTING = 3, 1.5
+"""Noise lasts beyond a frame if frames this far apart show so many times more of it."""
+
+Runs = Sequence[tuple[Tensor, Tensor | None]]
+"""Consecutive frames, each run with its mask."""
 
 
 def squares(values: Tensor) -> Tensor:
@@ -39,40 +44,50 @@ def squares(values: Tensor) -> Tensor:
     return cut.transpose(0, 1).reshape(values.shape[1], -1, SIDE, SIDE)
 
 
-def noise_between_frames(
-    runs: Sequence[tuple[Tensor, Tensor | None]], within_frames: NoiseModel
-) -> tuple[NoiseModel, bool]:
-    """The noise of runs ``(T, C, *size)`` of consecutive frames, each with its mask.
+def noise_between_frames(runs: Runs, within_frames: NoiseModel) -> tuple[NoiseModel, float]:
+    """The noise of runs ``(T, C, *size)`` of consecutive frames, and for how many frames it lasts.
 
-    What stands still cancels in their differences, however fine it is. Also returns whether those
-    hold little but noise. If not, or if they are few, the noise is at most that ``within_frames``.
+    What stands still cancels in their differences, however fine it is. Where those hold picture
+    too, or are few, the noise is at most that ``within_frames``, and 0 stands for the unknown span.
     """
+    if within_frames.mosaic:
+        return within_frames, 0.0
+    noise, pure = _in_differences(runs, 1, within_frames)
+    if noise.sigma and len(runs[0][0]) > 2 * LONG_LAG:
+        # An instrument's running average hides most of the noise from neighbouring frames.
+        slow, slow_is_pure = _in_differences(runs, LONG_LAG, within_frames)
+        if slow_is_pure and (ratio := _fine_variance(slow) / _fine_variance(noise)) > LASTING:
+            return slow, min(ratio, LONG_LAG)
+    if pure or 0 < _fine_variance(noise) < _fine_variance(within_frames):
+        return noise, float(pure)
+    return within_frames, 0.0
+
+
+def _in_differences(runs: Runs, lag: int, within_frames: NoiseModel) -> tuple[NoiseModel, bool]:
+    """The noise that frames so far apart show, and whether their differences hold little else."""
     count, _, *size = runs[0][0].shape
-    if count < 2 or min(size[-2:]) < SIDE or within_frames.mosaic:
-        return within_frames, False
+    if count < 2 or min(size[-2:]) < SIDE:
+        return NoiseModel(0.0), False
     step = runs[0][0].new_tensor([1, -2, 1] if count > 2 else [1, -1])
-    step /= step.norm()
-    parts = []
+    step, span, parts = step / step.norm(), lag * (len(step) - 1) + 1, []
     for frames, measured in runs:
-        windows = frames.unfold(0, len(step), 1)
+        windows = frames.unfold(0, span, 1)[..., ::lag]
         change = (windows - windows[..., :1]) @ step
         pair = torch.stack([squares(change), squares(windows @ step.square())])
         if measured is not None:
-            whole = squares(measured.unfold(0, len(step), 1).all(-1)).flatten(2).all(2).all(0)
+            whole = squares(measured.unfold(0, span, 1).all(-1)).flatten(2).all(2).all(0)
             pair = pair[:, :, whole]
         parts.append(pair)
     changes, levels = torch.cat(parts, 2)
     if changes.shape[1] < FEWEST_SQUARES or not (unit := float(changes.abs().amax())):
-        return within_frames, False
+        return NoiseModel(0.0), False
     spectra = spectra_of(changes / unit)
     noise = model_of(unit * spectra, levels, _spectrum_of(within_frames))
     coarse = spectra[..., :HALF, :HALF].flatten(0, 1).flatten(1).square()
-    typical = coarse.where(coarse.any(1, keepdim=True), math.nan).nanmedian(0).values
+    typical = coarse[coarse.any(1) | ~coarse.any()].median(0).values
     low, high = (bound * typical[1:].median() for bound in LIKE_NOISE)
-    related = bool(noise.sigma and low <= typical[0] <= high)
-    if related or 0 < _fine_variance(noise) < _fine_variance(within_frames):
-        return replace(noise, stripes=within_frames.stripes), related
-    return within_frames, False
+    pure = bool(noise.sigma and low <= typical[0] <= high)
+    return replace(noise, stripes=within_frames.stripes), pure
 
 
 def model_of(spectra: Tensor, cut: Tensor, known: np.ndarray) -> NoiseModel:

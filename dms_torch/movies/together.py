@@ -18,8 +18,8 @@ from dms_torch.movies.whitening import Whitening
 ByFrame = Callable[[Tensor, slice], Tensor]
 """Denoises each frame of ``(C, *size, F)`` alone. They stand for this slice of the block."""
 
-FRAMES_PER_TRIAL, FEWEST_TRIALS = 24, 2
-"""Denoising frames alone is tried on a few, and done to all only if it earns a weight."""
+TRIALS = 2
+"""Denoising frames alone is tried on so many, and done to all only if it earns a weight."""
 WORTHWHILE = 0.3
 """The weight that it must earn. Below a half, it has the larger risk of the two."""
 DECISIVE = 0.85
@@ -91,10 +91,12 @@ def _removed(
     if not channels:
         return removed
 
-    step = max(1, min(FRAMES_PER_TRIAL, noisy.shape[-1] // FEWEST_TRIALS))
-    solved, weights = _single_frames(channels, noisy, by_frame, slice(step // 2, None, step))
+    step = max(1, noisy.shape[-1] // TRIALS)
+    solved, weights = _single_frames(
+        channels, noisy, by_frame, slice(step // 2, TRIALS * step, step)
+    )
     if max(x.mean() for x in weights) > WORTHWHILE:
-        if step > 1:
+        if noisy.shape[-1] > TRIALS:
             solved, weights = _single_frames(channels, noisy, by_frame, slice(None))
         for index, weight in zip(channels, weights, strict=True):
             removed[index].lerp_(noisy[index] - solved[index], (weight / DECISIVE).clamp_max(1))

@@ -196,18 +196,18 @@ def fit_movies(movies: Sequence[Series], sigma: Numbers | None, options: Options
     """A plan with one tuning for each series of movies."""
     check_suits_movies(options)
     all_runs = [runs_of(movie) or [blank_sample(movie)] for movie in movies]
-    samples, plans, related = list(map(single_frames, all_runs)), [], []
+    samples, plans, spans = list(map(single_frames, all_runs)), [], []
     for runs, sample, level in zip(
         all_runs, samples, _levels(sigma, samples, options), strict=True
     ):
         if level is None and isinstance(options.noise, str):
-            estimate, alike = examine_movie(runs, white=options.noise == "white")
+            estimate, span = examine_movie(runs, white=options.noise == "white")
             noise = estimate.warned()
         else:
-            noise, alike = _noise_of(sample, level, options), False
+            noise, span = _noise_of(sample, level, options), 0.0
         plans.append(_tuned([sample], [noise], options))
-        related.append(alike)
-    return TunedMovie.fitted(all_runs, plans, related, options)
+        spans.append(span)
+    return TunedMovie.fitted(all_runs, plans, spans, options)
 
 
 def _levels(sigma: Numbers | None, samples: Sequence[Frames], options: Options) -> list[Any]:

@@ -59,14 +59,14 @@ def single_frames(runs: list[Frames]) -> Frames:
     return Frames(values[chosen], None if measured[chosen].all() else measured[chosen])
 
 
-def examine_movie(runs: list[Frames], white: bool = False) -> tuple[Estimate, bool]:
-    """The noise, and whether the frames are so related that it was read from their differences."""
+def examine_movie(runs: list[Frames], white: bool = False) -> tuple[Estimate, float]:
+    """The noise, and for how many frames it lasts, as ``noise_between_frames`` gives them."""
     frames, measured, _ = single_frames(runs)
     if white:
         alone = Estimate(examine_white(frames, measured, "patches"))
     else:
         alone = examine(frames, measured)
-    noise, related = noise_between_frames([run[:2] for run in runs], alone.noise)
+    noise, span = noise_between_frames([run[:2] for run in runs], alone.noise)
     if noise is alone.noise:
-        return alone, related
-    return Estimate(NoiseModel(noise.sigma) if white else noise), related
+        return alone, span
+    return Estimate(NoiseModel(noise.sigma) if white else noise), span

@@ -37,7 +37,7 @@ class TunedMovie(TiledPlan):
     Attributes:
         frames: for each tuning, the plan for single frames. It is mixed in where that lowers the
             risk.
-        related: for each, whether the noise was read from the differences between frames.
+        spans: for each, how many frames the noise lasts. 0 unless their differences showed it.
     """
 
     def __init__(
@@ -46,11 +46,11 @@ class TunedMovie(TiledPlan):
         options: Options,
         components: Sequence[Plan],
         frames: Sequence[Plan],
-        related: Sequence[bool] = (),
+        spans: Sequence[float] = (),
     ) -> None:
         super().__init__(noises, options, components)
         self.frames: Any = nn.ModuleList(frames)
-        self.related = list(related)
+        self.spans = list(spans)
 
     @classmethod
     def blank(cls, count: int, options: Options) -> Plan:
@@ -63,18 +63,18 @@ class TunedMovie(TiledPlan):
         cls,
         all_runs: Sequence[list[Frames]],
         frames: Sequence[Plan],
-        related: Sequence[bool],
+        spans: Sequence[float],
         options: Options,
     ) -> Plan:
         """From each movie's runs, and its plan for single ``frames``, which knows the noise."""
         noises, components, contours = [], [], []
-        for runs, plan, alike in zip(all_runs, frames, related, strict=True):
+        for runs, plan, span in zip(all_runs, frames, spans, strict=True):
             noises.append(noise := plan.noises[0])
             pairs = [(x[:, 0], variance_of(x, mask, noise, True)[:, 0]) for x, mask, _ in runs[:2]]
             components.append(fit_components(pairs, noise, options))
-            contours.append(_contours(runs, noise, alike, options))
+            contours.append(_contours(runs, noise, span == 1, options))
             plan.contours = ()  # only its images are used
-        movie = cls(noises, options, components, frames, related)
+        movie = cls(noises, options, components, frames, spans)
         movie.contours = tuple(contours)
         return movie
 
@@ -99,7 +99,7 @@ class TunedMovie(TiledPlan):
         return blocks_in_time(first, count, wanted)
 
     def _noise_in(self, block: Tensor, measured: Tensor | None, index: int) -> Tensor:
-        noise, alone = self.noises[index], self.frames[index]
+        noise, alone, span = self.noises[index], self.frames[index], self.spans[index]
         if len(block) == 1 or noise.mosaic:
             return block - alone.solve(block).image
         offset = block[(slice(1), slice(None), *[slice(1)] * self.lattice.ndim)]
@@ -109,23 +109,24 @@ class TunedMovie(TiledPlan):
             return time_last((alone.solve(noisy.contiguous()).image - offset) / noise.sigma)
 
         scaled = time_last((block - offset) / noise.sigma)
-        variance = time_last(variance_of(block, measured, noise, in_time=True))
+        # A mean over frames keeps that much more of a noise that lasts.
+        variance = max(1, span) * time_last(variance_of(block, measured, noise, in_time=True))
         removed = noise_of_frames(
             scaled,
             variance,
             spectrum_of(noise, scaled),
             self._denoiser(index),
             by_frame,
-            related=self.related[index] and measured is None,
+            related=bool(span) and measured is None,
         )
         return noise.sigma * removed.movedim(-1, 0).to(block.dtype)
 
     def _fitted(self) -> dict[str, Any]:
-        return super()._fitted() | {"related": self.related}
+        return super()._fitted() | {"spans": self.spans}
 
     def _set_fitted(self, fitted: dict[str, Any]) -> None:
         super()._set_fitted(fitted)
-        self.related = fitted["related"]
+        self.spans = fitted["spans"]
 
 
 def check_suits_movies(options: Options) -> None:

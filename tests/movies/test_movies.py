@@ -114,6 +114,14 @@ def test_never_worse_than_frame_by_frame(kind, model):
     assert gain(clean, movie, together) > gain(clean, movie, by_frame) + margin
 
 
+def test_noise_that_a_running_average_has_spread_over_frames():
+    clean = np.tile(PICTURE[:48, :48], (16, 1, 1))
+    movie = clean + ndimage.uniform_filter1d(noisy(0 * clean, 3**0.5), 3, 0, mode="wrap")
+    out = dms.denoise(movie, axes="TYX")
+    assert out.noise.sigma == pytest.approx(1, rel=0.1)
+    assert gain(clean, movie, out.image) > 8
+
+
 @pytest.mark.parametrize(
     ("axes", "shape"),
     [("TZYX", (6, 8, 16, 16)), ("TCYX", (6, 2, 32, 32)), ("YXCT", (32, 32, 3, 6))],
