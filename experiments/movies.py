@@ -128,10 +128,10 @@ def draw(rows: list[tuple[np.ndarray, np.ndarray, list[tuple[slice, ...]]]], pat
     """For each movie: a frame before and after, and the traces of two places."""
     figure = Figure((12, 4.8), layout="constrained")
     grid = figure.subplots(len(rows), 4, width_ratios=(1, 1, 1.7, 1.7))
-    titles = "A cell of one pixel, with real events", "7×7 pixels, with a planted event"
+    titles = "One pixel, with real events", "7×7 pixels, with a planted event"
     for axes, (noisy, clean, places), title in zip(grid, rows, titles, strict=True):
         frame = clean[places[-1]].mean((1, 2)).argmax()
-        low, high = np.percentile(noisy[frame], (1, 99.5))
+        low, high = np.percentile(noisy[frame], 1), clean[frame].max()
         for axis, movie, name in zip(axes, (noisy, clean), ("Before", "After"), strict=False):
             axis.imshow(movie[frame], "gray", vmin=low, vmax=high)
             axis.set(title=name, xticks=[], yticks=[])

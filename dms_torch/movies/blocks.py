@@ -45,7 +45,7 @@ class Tiling(NamedTuple):
             yield slice(max(0, start), min(length, stop)), seen
 
 
-TILINGS = {2: Tiling(176, 8, 32), 3: Tiling(32, 4, 8)}
+TILINGS = {2: Tiling(128, 8, 32), 3: Tiling(32, 4, 8)}
 
 
 def blocks_in_time(origin: int, length: int, wanted: slice) -> list[slice]:

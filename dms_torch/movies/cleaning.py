@@ -18,7 +18,7 @@ Denoiser = Callable[[Tensor], Tensor]
 SIDES = {2: (8, 16, 32), 3: (4, 8, 16)}
 """Of small, middling and large patches, in images and in volumes."""
 SHORT_RUN = 8
-FRAMES_PER_COMPONENT = 16
+FRAMES_PER_COMPONENT = 10
 """The spatial denoiser is the costly part, so it sees one image for this many frames."""
 FEWEST_COMPONENTS = 3
 CLEAR = 2.0

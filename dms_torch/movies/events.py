@@ -5,7 +5,7 @@ from __future__ import annotations
 from torch import Tensor
 
 from dms_torch.movies.cleaning import leading_courses
-from dms_torch.movies.filters import along, gaussian
+from dms_torch.movies.filters import along, gaussian, ramp
 
 SHAPES = (3.0, 2.0), (1.0, 2.0), (2.5, 0.0), (1.0, 0.0)
 """The widths in pixels, and durations in frames, of the Gaussians that are looked for."""
@@ -30,11 +30,11 @@ def with_events(series: Tensor, estimate: Tensor, variance: Tensor, in_time: boo
         means = _means(series, width, duration)
         deviation = along(variance, [x.square() for x in means]).sqrt_()
         lost = along(removed, means).div_(deviation)
-        belief = _ramp(lost.abs(), *UNLIKE_NOISE)
+        belief = ramp(lost.abs(), *UNLIKE_NOISE)
         if width > 1 or not in_time:
             change = along(changes, means).div_(deviation)
-            short = _ramp(lost * change.sign(), *SHORT_OF_EVENT)
-            belief = belief.maximum(short * _ramp(change.abs(), *UNLIKE_NOISE))
+            short = ramp(lost * change.sign(), *SHORT_OF_EVENT)
+            belief = belief.maximum(short * ramp(change.abs(), *UNLIKE_NOISE))
         if belief.any():
             where = along(belief, [(x / x.amax(1, keepdim=True)).T for x in means]).clamp_max_(1)
             finer = [gaussian(n, max(1, width / 2), series) for n in size]
@@ -61,7 +61,3 @@ def _means(like: Tensor, width: float, duration: float) -> list[Tensor]:
     """Gaussian means, each a width from the next."""
     widths = [width] * (like.ndim - 1) + [duration]
     return [gaussian(n, x, like, max(1, int(x))) for n, x in zip(like.shape, widths, strict=True)]
-
-
-def _ramp(values: Tensor, low: float, high: float) -> Tensor:
-    return ((values - low) / (high - low)).clamp_(0, 1)

@@ -35,6 +35,11 @@ def taper(length: int, like: Tensor) -> Tensor:
     return torch.sin(math.pi / length * (positions(length, like) + 0.5)) ** 2
 
 
+def ramp(values: Tensor, low: float, high: float) -> Tensor:
+    """0 up to ``low``, 1 from ``high``, and straight between."""
+    return ((values - low) / (high - low)).clamp_(0, 1)
+
+
 def along(values: Tensor, matrices: Sequence[Tensor | None], first: int = 0) -> Tensor:
     """Multiply consecutive axes, from the ``first``, each by its matrix."""
     for axis, matrix in enumerate(matrices, first):

@@ -11,6 +11,7 @@ from torch import Tensor
 from dms_torch.movies.bands import across_bands
 from dms_torch.movies.cleaning import PROBE_STEP, Denoiser, cleaned, probe_like
 from dms_torch.movies.events import lost_light, with_events
+from dms_torch.movies.filters import ramp
 from dms_torch.movies.risk import Estimate, weigh
 from dms_torch.movies.uneven import evened, frame_excess
 from dms_torch.movies.whitening import Whitening
@@ -20,10 +21,9 @@ ByFrame = Callable[[Tensor, slice], Tensor]
 
 TRIALS = 2
 """Denoising frames alone is tried on so many, and done to all only if it earns a weight."""
-WORTHWHILE = 0.3
-"""The weight that it must earn. Below a half, it has the larger risk of the two."""
-DECISIVE = 0.85
-"""A weight above this counts as 1, so that the error of SURE does not spoil unrelated frames."""
+WORTHWHILE, DECISIVE = 0.35, 0.85
+"""Its weight counts from the first, and in full from the second. At a half the risks are equal.
+SURE errs a little, most on lone photons, and must not spoil the better of the two."""
 
 
 class _Channel(NamedTuple):
@@ -99,7 +99,7 @@ def _removed(
         if noisy.shape[-1] > TRIALS:
             solved, weights = _single_frames(channels, noisy, by_frame, slice(None))
         for index, weight in zip(channels, weights, strict=True):
-            removed[index].lerp_(noisy[index] - solved[index], (weight / DECISIVE).clamp_max(1))
+            removed[index].lerp_(noisy[index] - solved[index], ramp(weight, WORTHWHILE, DECISIVE))
     return removed
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +14,7 @@ from dms_torch import checks
 from dms_torch.io.layout import Box, whole
 from dms_torch.learning.architectures import read_edges
 from dms_torch.learning.unrolled import UnrolledSolution
-from dms_torch.movies.blocks import TILINGS, fading, inside
+from dms_torch.movies.blocks import OVERLAP, TILINGS, blocks_in_time, fading, inside
 from dms_torch.movies.cleaning import Denoiser, leading_courses
 from dms_torch.movies.holes import filled, thinning
 from dms_torch.movies.whitening import Whitening, level_of
@@ -85,66 +85,61 @@ class TiledPlan(Plan):
         wanted: Box | None = None,
     ) -> Any:
         origin, wanted = origin or (0,) * batch.ndim, wanted or whole(batch.shape)
-        (count, channels, *size), clips = batch.shape, self._clips(len(batch))
+        count, channels, *size = batch.shape
         for noise in self.noises:
             noise.check_channels(channels)
-        image = torch.zeros_like(batch, memory_format=torch.contiguous_format)
-        edges = batch.new_zeros(count, len(size), 1 if self.shared_edges else channels, *size)
+        # What is not wanted is never written, and so takes no memory.
+        image = batch.new_empty(batch.shape)
+        edges = batch.new_empty(count, len(size), 1 if self.shared_edges else channels, *size)
+        measured = None if measured is None else measured.expand(count, *measured.shape[1:])
         tiles = TILINGS[len(size)].tiles(origin[2:], size, wanted[2:])
         bar = progress_bar(total=len(tiles) * len(range(count)[wanted[0]]), desc="Denoising")
         with bar, torch.no_grad(), torch.autocast(batch.device.type, enabled=False):
-            for clip, index in clips:
-                own = slice(*(x - clip.start for x in _common(clip, wanted[0])))
-                mask = (
-                    None if measured is None else measured.expand(count, *measured.shape[1:])[clip]
-                )
+            for clip, index in self._clips(count):
+                mask = None if measured is None else measured[clip]
                 noisy = filled(batch[clip].to(checks.work_dtype(batch)), mask, self.lattice)
-                for tile, seen in tiles if own.stop > own.start else ():
+                own = slice(wanted[0].start - clip.start, wanted[0].stop - clip.start)
+                blocks = blocks_in_time(origin[0], len(noisy), own)
+                for tile, seen in tiles:
                     part = None if mask is None else mask[(..., *seen)]
-                    solved = self._solve_tile(noisy[(..., *seen)], part, origin[0], own, index, bar)
                     kept = (..., *inside(tile, seen))
-                    image[clip][(own, ..., *tile)] = solved[kept]
-                    edges[clip][(own, ..., *tile)] = self._edges(solved, index)[kept]
+                    for times, frames in self._cleaned(
+                        noisy[(..., *seen)], part, blocks, own, index
+                    ):
+                        image[clip][(times, ..., *tile)] = frames[kept]
+                        edges[clip][(times, ..., *tile)] = self._edges(frames, index)[kept]
+                        bar.update(len(frames))
         if self.model == "unrolled":
             return UnrolledSolution(image, edges, edges.amax(1))
         energy = image.new_zeros(count, dtype=checks.sum_dtype(image))
         return Solution(image, edges, energy, energy.long(), energy == 0)
 
-    def _solve_tile(
-        self,
-        noisy: Tensor,
-        measured: Tensor | None,
-        first: int,
-        wanted: slice,
-        index: int,
-        bar: Any,
-    ) -> Tensor:
-        """The ``wanted`` frames of a tile of one clip, which starts at its frame ``first``."""
-        result = noisy[wanted].clone()
-        done = wanted.start
-        for block in self._blocks(first, len(noisy), wanted):
+    def _cleaned(
+        self, noisy: Tensor, measured: Tensor | None, blocks: list[slice], wanted: slice, index: int
+    ) -> Iterator[tuple[slice, Tensor]]:
+        """The ``wanted`` frames of one tile of a clip, a few at a time, with where they belong."""
+        overlap, at_once = noisy[:0], max(1, VALUES_AT_ONCE // noisy[0].numel())
+        for block in blocks:
             mask = None if measured is None or measured[block].all() else measured[block]
-            start, stop = _common(block, wanted)
             if self.noises[index].sigma and (mask is None or mask.any()):
                 removed = self._noise_in(noisy[block], mask, index)
                 removed *= fading(block, len(noisy), removed)
-                part = removed[start - block.start : stop - block.start]
-                result[start - wanted.start : stop - wanted.start] -= part
-            bar.update(stop - done)
-            done = stop
-        return result
+            else:
+                removed = torch.zeros_like(noisy[block])
+            removed[: len(overlap)] += overlap
+            done = block.stop - OVERLAP * (block.stop < len(noisy))
+            overlap, stop = removed[done - block.start :], min(done, wanted.stop)
+            for start in range(max(block.start, wanted.start), stop, at_once):
+                times = slice(start, min(start + at_once, stop))
+                yield times, noisy[times] - removed[inside([times], [block])]
 
     def _edges(self, frames: Tensor, index: int) -> Tensor:
         """Those of cleaned frames."""
         if not (sigma := self.noises[index].sigma):
             return noise_free_edges(frames, self.shared_edges, self.lattice)
-        found = []
-        for images in frames.split(max(1, VALUES_AT_ONCE // frames[0].numel())):
-            fields = [images] if self.shared_edges else images.split(1, 1)
-            sharp = torch.cat([read_edges(x / sigma, self.lattice) for x in fields], 2)
-            solution = UnrolledSolution(images, sharp, sharp)
-            found.append(self.contours[index].edges(solution, self.lattice))
-        return torch.cat(found)
+        fields = [frames] if self.shared_edges else frames.split(1, 1)
+        sharp = torch.cat([read_edges(x / sigma, self.lattice) for x in fields], 2)
+        return self.contours[index].edges(UnrolledSolution(frames, sharp, sharp), self.lattice)
 
     def _denoiser(self, index: int) -> Denoiser:
         plan = self.components[index]
@@ -154,18 +149,9 @@ class TiledPlan(Plan):
         """The frames of a batch that are solved together, each with the number of its tuning."""
         raise NotImplementedError
 
-    def _blocks(self, first: int, count: int, wanted: slice) -> list[slice]:
-        """How a clip is cut up in time."""
-        return [slice(0, count)]
-
     def _noise_in(self, block: Tensor, measured: Tensor | None, index: int) -> Tensor:
         """What to remove from a filled block ``(T, C, *size)``."""
         raise NotImplementedError
-
-
-def _common(one: slice, other: slice) -> tuple[int, int]:
-    start = max(one.start, other.start)
-    return start, max(start, min(one.stop, other.stop))
 
 
 def blank_plans(count: int, options: Options) -> list[Plan]:

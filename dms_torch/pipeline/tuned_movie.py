@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from dms_torch.movies.blocks import STRIDE, blocks_in_time
+from dms_torch.movies.blocks import STRIDE
 from dms_torch.movies.together import noise_of_frames
 from dms_torch.noise.model import NoiseModel
 from dms_torch.pipeline.contours import Contours
@@ -94,9 +94,6 @@ class TunedMovie(TiledPlan):
                 "Use fit() to get a plan for any number."
             )
         return [(slice(k * length, (k + 1) * length), k) for k in range(len(self.noises))]
-
-    def _blocks(self, first: int, count: int, wanted: slice) -> list[slice]:
-        return blocks_in_time(first, count, wanted)
 
     def _noise_in(self, block: Tensor, measured: Tensor | None, index: int) -> Tensor:
         noise, alone, span = self.noises[index], self.frames[index], self.spans[index]
