@@ -124,6 +124,9 @@ def _grid(job: Job, longest: Sequence[int] | None) -> _Grid:
         axis = min(free, key=lambda axis: (depths[axis] + 1) / wanted[axis])
         wanted[axis] = max(2 * depths[axis], 1, int(0.9 * wanted[axis]))
     sides = list(map(_side, shape, wanted, depths, steps))
+    if job.plan_for(0).is_tiled and not longest:  # a step more would double a block's side
+        axes = zip(shape, wanted, steps, strict=True)
+        sides = [n if x == n else min(n, max(step, x - x % step)) for n, x, step in axes]
     if not series.is_movie:
         sides[0] = min(max(1, GROUP_VALUES // math.prod(sides)), longest[0] if longest else frames)
     halos = (depth * (side < n) for depth, side, n in zip(depths, sides, shape, strict=True))

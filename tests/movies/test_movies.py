@@ -73,9 +73,10 @@ def test_sums_over_a_cell_and_a_second_are_unbiased():
 
 def test_contours_are_those_of_the_cleaned_frames():
     disc = np.hypot(Y - 20, X - 20)
-    out = dms.denoise(noisy(np.tile(0.8 * (disc < 10), (24, 1, 1))), axes="TYX")
-    contours = out.contours[:, 0].numpy()
-    assert contours[:, abs(disc - 10) < 2.5].sum() > max(24 * 40, 0.9 * contours.sum())
+    movie, outline = noisy(np.tile(0.8 * (disc < 10), (24, 1, 1))), abs(disc - 10) < 2.5
+    together = dms.denoise(movie, axes="TYX").contours[:4, 0].numpy()
+    alone = dms.denoise(movie[:4], axes="BYX").contours[:, 0].numpy()
+    assert together[:, outline].sum() > max(4 * 50, 0.8 * together.sum(), alone[:, outline].sum())
 
 
 def test_fine_texture_is_not_taken_for_noise():

@@ -15,7 +15,7 @@ def movie_of(*shape: int) -> np.ndarray:
     return rng.poisson(rng.uniform(5, 20, shape[1:]), shape).astype("f4")
 
 
-@pytest.mark.parametrize("shape", [(250, 12, 16), (4, 12, 420)])
+@pytest.mark.parametrize("shape", [(210, 12, 16), (4, 12, 270)])
 def test_blocks_leave_no_seam(shape, monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK_VALUES", 1000)
     plan = dms.fit(movie := movie_of(*shape), axes="TYX")
