@@ -101,13 +101,13 @@ class TiledPlan(Plan):
                 own = slice(wanted[0].start - clip.start, wanted[0].stop - clip.start)
                 blocks = blocks_in_time(origin[0], len(noisy), own)
                 for tile, seen in tiles:
-                    part = None if mask is None else mask[(..., *seen)]
-                    kept = (..., *inside(tile, seen))
-                    for times, frames in self._cleaned(
-                        noisy[(..., *seen)], part, blocks, own, index
-                    ):
-                        image[clip][(times, ..., *tile)] = frames[kept]
-                        edges[clip][(times, ..., *tile)] = self._edges(frames, index)[kept]
+                    around: Any = ..., *seen
+                    kept: Any = ..., *inside(tile, seen)
+                    part = None if mask is None else mask[around]
+                    for times, frames in self._cleaned(noisy[around], part, blocks, own, index):
+                        place: Any = times, ..., *tile
+                        image[clip][place] = frames[kept]
+                        edges[clip][place] = self._edges(frames, index)[kept]
                         bar.update(len(frames))
         if self.model == "unrolled":
             return UnrolledSolution(image, edges, edges.amax(1))

@@ -73,7 +73,10 @@ class TunedBands(TiledPlan):
         return [(slice(k, k + 1), k % len(self.noises)) for k in range(count)]
 
     def _noise_in(self, block: Tensor, measured: Tensor | None, index: int) -> Tensor:
-        noise, offset = self.noises[index], block[(..., *[slice(1)] * self.lattice.ndim)]
+        noise, offset = (
+            self.noises[index],
+            block[(slice(None),) * 2 + (slice(1),) * self.lattice.ndim],
+        )
         scaled = time_last((block - offset)[0] / noise.sigma)
         variance = time_last(variance_of(block, measured, noise, in_time=False)[0])
         spectrum = spectrum_of(noise, scaled)
