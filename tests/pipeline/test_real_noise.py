@@ -66,8 +66,11 @@ def test_faults_cost_little_and_bright_spots_stay(model):
     noisy = add_noise(clean, 25)
     faulty = with_faults(noisy, 0.002, 0, 65535)
     faulty[0, 60:71, 60:71] = noisy[0, 60:71, 60:71]
-    sound, mended = (dms.denoise(x, model=model).image for x in (noisy, faulty))
-    assert psnr(mended, clean) > psnr(sound, clean) - 0.5
+    # One plan for both, since two searches may end in different minima whatever the faults.
+    plan = dms.fit(faulty, model=model)
+    sound, mended = (plan(x).image for x in (noisy, faulty))
+    assert plan.noise.sigma == pytest.approx(25, rel=0.03)
+    assert psnr(mended, clean) > max(psnr(sound, clean) - 0.1, psnr(noisy, clean) + 5)
     assert mended[0, 65, 65] > 0.97 * clean[0, 65, 65]
 
 
