@@ -24,6 +24,8 @@ LINE_WEIGHT = 1.25
 """Of the even filter. With much more, a step would peak twice."""
 TIE = 1e-4
 """Of two neighbours whose energies agree this closely, the second is the crest."""
+MIN_SHARP_JUMP = 0.5
+"""In units of a contour's least energy. In a clean image ``e`` marks even single grey levels."""
 MIN_SHARP_SHARE = 0.45
 SHARP_WINDOW = (1, 2, 3, 4)
 """A neighbourhood is sharp if sharp jumps hold that share of all the squared jumps in it."""
@@ -100,7 +102,8 @@ def sharp_edges(
             squares.narrow(axis, 1, field.shape[axis]),
             torch.add(*_pair(squares, axis, 2)),
         )
-        sharp = _step(torch.sub(own, beside, alpha=spill**-2).clamp_max_(field - 0.5))
+        excess = torch.sub(own, beside.clamp_min_((spill * MIN_SHARP_JUMP) ** 2), alpha=spill**-2)
+        sharp = _step(excess.clamp_max_(field - 0.5))
         votes.append(sharp.sub_(MIN_SHARP_SHARE).mul_(own))
         largest.append(_step(own - torch.maximum(*_pair(shared, axis, 1))))
     margins = [(sum(SHARP_WINDOW) // 2,) * 2] * lattice.ndim
