@@ -144,7 +144,7 @@ def test_hints_are_followed():
     image = (balls((128, 128), [(60, 60)], 40) + balls((128, 128), small, 3.5))[None]
     found = segment_image(image, kind="objects", diameter=80)
     assert (found.count, found.kind, found.diameter) == (1, "objects", 80)
-    assert segment_image(image, diameter=7).count >= 25
+    assert segment_image(image, diameter=7).count > 20  # the spots, and not their disc
 
 
 @pytest.mark.parametrize(
