@@ -16,7 +16,7 @@ SHARED = 0.75
 """The share of a band's picture that the others must predict."""
 FEWEST_BANDS = 8
 MAX_BAND_VALUES = 2**23
-WHITE = 1.3
+WHITE = 1.2
 """Some picture leaks into coarse detail, so white noise may seem this much stronger there."""
 
 

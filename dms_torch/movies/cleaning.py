@@ -19,7 +19,7 @@ SIDES = {2: (8, 16, 32), 3: (4, 8, 16)}
 """Of small, middling and large patches, in images and in volumes."""
 SHORT_RUN = 8
 FRAMES_PER_COMPONENT = 10
-"""The spatial denoiser is the costly part, so it sees one image for this many frames."""
+"""The spatial denoiser is the costly part, so it sees under one image for so many frames."""
 FEWEST_COMPONENTS = 3
 CLEAR = 2.0
 """A component is worth the spatial denoiser if it has this many times the noise's largest power."""
@@ -64,7 +64,7 @@ def leading_courses(series: Tensor) -> Tensor:
     pixels = along(series, [x / x.norm(dim=1, keepdim=True) for x in means]).view(-1, count)
     powers, courses = eigenvectors(pixels.T @ pixels)
     edge = (math.sqrt(len(pixels)) + math.sqrt(count)) ** 2
-    most = max(FEWEST_COMPONENTS, count // FRAMES_PER_COMPONENT)
+    most = max(FEWEST_COMPONENTS, count // FRAMES_PER_COMPONENT - 2)
     return courses.flip(1)[:, : int((powers > CLEAR * edge).sum().clamp(1, most))]
 
 

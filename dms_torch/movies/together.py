@@ -95,7 +95,7 @@ def _removed(
     solved, weights = _single_frames(
         channels, noisy, by_frame, slice(step // 2, TRIALS * step, step)
     )
-    if max(x.mean() for x in weights) > WORTHWHILE:
+    if max(x.mean() for x in weights) > 0.5:
         if noisy.shape[-1] > TRIALS:
             solved, weights = _single_frames(channels, noisy, by_frame, slice(None))
         for index, weight in zip(channels, weights, strict=True):
