@@ -16,6 +16,7 @@ from collections.abc import Iterator
 from functools import partial
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tifffile
@@ -124,7 +125,7 @@ def amplitudes(cases: dict[str, Case], model: str, picture: Path | None) -> Row:
     return {"model": model, "real events": kept / seen} | shares
 
 
-def draw(rows: list[tuple[np.ndarray, np.ndarray, list[tuple[slice, ...]]]], path: Path) -> None:
+def draw(rows: list[tuple[np.ndarray, np.ndarray, list[Any]]], path: Path) -> None:
     """For each movie: a frame before and after, and the traces of two places."""
     figure = Figure((12, 4.8), layout="constrained")
     grid = figure.subplots(len(rows), 4, width_ratios=(1, 1, 1.7, 1.7))

@@ -31,6 +31,8 @@ STRAIGHT, FLAT = 0.15, 1.25
 LIKE_NOISE = 0.7, 3.0
 """Bounds on the power of a square's mean over that of its coarse detail. A picture that shifts a
 little falls below them, and one that is replaced lies above."""
+DRIFTING = 1.08, 1.4
+"""In a picture that moves, differences this much above a single frame's noise are of its edges."""
 LONG_LAG, LASTING = 3, 1.5
 """Noise lasts beyond a frame if frames this far apart show so many times more of it."""
 
@@ -58,6 +60,9 @@ def noise_between_frames(runs: Runs, within_frames: NoiseModel) -> tuple[NoiseMo
         slow, slow_is_pure = _in_differences(runs, LONG_LAG, within_frames)
         if slow_is_pure and (ratio := _fine_variance(slow) / _fine_variance(noise)) > LASTING:
             return slow, min(ratio, LONG_LAG)
+        low, high = (bound * within_frames.sigma for bound in DRIFTING)
+        if not slow_is_pure and low < noise.sigma < high:
+            return within_frames, 0.0
     if pure or 0 < _fine_variance(noise) < _fine_variance(within_frames):
         return noise, float(pure)
     return within_frames, 0.0

@@ -111,7 +111,7 @@ def test_never_worse_than_frame_by_frame(kind, model):
     movie = noisy(clean := np.array(UNRULY[kind]))
     by_frame = dms.fit(movie[:, None], model=model)(movie[:, None]).image[:, 0]
     together = dms.denoise(movie, axes="TYX", model=model).image
-    margin = -0.1 if kind == "is unrelated" else 0
+    margin = -0.1 if kind == "is unrelated" else -1e-3  # the two may be the same
     assert gain(clean, movie, together) > gain(clean, movie, by_frame) + margin
 
 
