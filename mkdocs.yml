@@ -41,13 +41,15 @@ nav:
   - index.md
   - Tasks:
       - real-noise.md
+      - regions.md
+      - movies.md
       - photographs.md
       - restoration.md
       - volumes.md
       - large-data.md
-      - regions.md
       - viewer.md
       - layer.md
+      - gpu.md
       - training.md
   - Look-up:
       - python.md

@@ -1,4 +1,4 @@
-"""The Python examples and the ``dms-torch denoise`` commands of the manual all run."""
+"""The Python examples and the commands of the manual all run."""
 
 import re
 import shlex
@@ -36,7 +36,7 @@ def test_the_examples_run_and_the_links_lead_somewhere(page):
             pytest.importorskip("deepinv")
         exec(compile(code, str(page), "exec"), names)
     for line in "".join(blocks(page, "sh")).splitlines():
-        if line.startswith("dms-torch denoise"):
+        if line.startswith(("dms-torch denoise", "dms-torch segment", "dms-torch noise")):
             assert main(shlex.split(line, comments=True)[1:]) == 0, line
     for target in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target
