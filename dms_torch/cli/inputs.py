@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import math
+from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import partial
 from importlib.util import find_spec
@@ -73,7 +74,7 @@ class Reader:
             file.target.parent.mkdir(parents=True, exist_ok=True)
             return [stack.enter_context(seekable(scene, file.target)) for scene in scenes], True
 
-    def is_over_limit(self, scenes: list[Scene]) -> bool:
+    def is_over_limit(self, scenes: Sequence[Scene]) -> bool:
         return _pixels(scenes) > self.limit
 
     def _is_streamed(self, scenes: list[Scene], whole_frames: str) -> bool:
@@ -96,7 +97,8 @@ class Reader:
         return bool(wanted or self.is_over_limit(scenes) or args.scheduler)
 
     def series(self, scene: Scene, channels: int | None = None) -> list[Series]:
-        args, masks = self.args, {}
+        args = self.args
+        masks: dict[str, Any] = {}
         for name, mask in self.masks.items():
             masks[name], notes = align_mask(mask, scene)
             for text in notes:
@@ -111,7 +113,7 @@ class Reader:
             warn("It has one time point, so it is no movie. If it has more, pass --axes.")
         return found
 
-    def spacing(self, scene: Scene) -> tuple[float, ...] | None:
+    def spacing(self, scene: Scene) -> Any:
         """A volume's, or ``None`` for images."""
         if not self.args.volume:
             return None
@@ -149,5 +151,5 @@ class Reader:
             hint("If its frames are slices, --volume is cleaner; if they are times, --movie.")
 
 
-def _pixels(scenes: list[Scene]) -> int:
+def _pixels(scenes: Sequence[Scene]) -> int:
     return sum(scene.pixels.size // min(scene.samples, 4) for scene in scenes)

@@ -105,5 +105,5 @@ def attempt(work: Callable[[], Value], *paths: Path) -> Value | None:
             report("error", describe(error))
             return None
     for kind, message in dict.fromkeys((x.category, str(x.message)) for x in caught):
-        report({_Note: "note", _Hint: "hint"}.get(kind, "warning"), message)  # type: ignore[call-overload]
+        report("note" if kind is _Note else "hint" if kind is _Hint else "warning", message)
     return value

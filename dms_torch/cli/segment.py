@@ -133,8 +133,8 @@ def _line(record: Rows, file: FileJob, found: Measured, start: float, as_json: b
     place = {name: x for name, x in record.items() if name != "file"}
     if as_json:
         names = {"input": str(file.source), "output": str(file.target)}
-        chosen = {"count": found.count, "kind": found.kind, "diameter": found.diameter}
-        return json.dumps(names | place | chosen)
+        figures = {"count": found.count, "kind": found.kind, "diameter": found.diameter}
+        return json.dumps(names | place | figures)
     part = "".join(f" [{name} {k}]" for name, k in place.items())
     chosen = f" (--kind {found.kind} --diameter {found.diameter:.0f})" * bool(found.count)
     seconds = f", {time.perf_counter() - start:.2f} s" * (not place)

@@ -51,14 +51,7 @@ class Fitted(NamedTuple):
 def fitted_to(source: Source, settings: Settings, view: View, report: Report) -> Fitted:
     report("Finding the noise")
     series = _series(source, 0, 3 if settings.volume else 2, settings.movie)
-    blur, notes = settings.blur, ()
-    if isinstance(blur, Source):
-        bead = np.asarray(blur.levels[0])
-        beads = np.moveaxis(bead, -1, 0) if blur.rgb else bead[None]
-        # A layer whose scale is all ones does not know its pixels' size.
-        known = {*blur.scale} != {1} != {*source.scale}
-        steps = (blur.scale, source.scale[-len(blur.scale) :]) if known else (None, None)
-        blur, notes = prepare_kernels(beads, *steps, series.shape[2:])
+    blur, notes = _blur(settings.blur, source, series)
     options = Options(model=settings.model, blur=blur, spacing=series.spacing)
     fit = partial(fit_series, sigma=None, options=options)
     clip = series.clip(0 if view.level else int(_frames_in(view, series).flat[0]))
@@ -154,6 +147,17 @@ def preview(
         values = values.reshape(*frames.shape, *values.shape[1:])
         layers[name] = _as_layer(name, values if source.rgb else values[..., 0], source)
     return layers
+
+
+def _blur(given: float | Source | None, source: Source, series: Series) -> tuple[Any, list[str]]:
+    if not isinstance(given, Source):
+        return given, []
+    bead = np.asarray(given.levels[0])
+    beads = np.moveaxis(bead, -1, 0) if given.rgb else bead[None]
+    # A layer whose scale is all ones does not know its pixels' size.
+    known = {*given.scale} != {1} != {*source.scale}
+    own, to = (given.scale, source.scale[-len(given.scale) :]) if known else (None, None)
+    return prepare_kernels(beads, own, to, series.shape[2:])
 
 
 def _count(report: Report, total: int, solved: Solved) -> None:

@@ -78,7 +78,7 @@ def in_blocks(job: Job, longest: Sequence[int] | None = None) -> dict[str, Any]:
     if in_graph:
         # The graph then holds the sources, which may lie on a cluster.
         sources = [(series.array, arrangement), *series.masks.values()]
-        bare = replace(series, array=None, masks=dict.fromkeys(series.masks))
+        bare = replace(series, array=None, masks=dict.fromkeys(series.masks, (None, arrangement)))
         solved = da.map_overlap(
             _solve_given,
             *(_chunked(*source, grid) for source in sources),

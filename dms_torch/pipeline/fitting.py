@@ -151,7 +151,8 @@ def noise_unlike_plan(plan: Plan, series: Series) -> float:
 
 def blank_sample(series: Series) -> Frames:
     """What stands for frames with no measured pixel: it has no noise."""
-    return Frames(torch.zeros_like(series.values[:1, ..., :32, :32], dtype=torch.float32))
+    corner: Any = series.values[:1, ..., :32, :32]
+    return Frames(torch.zeros_like(corner, dtype=torch.float32))
 
 
 def _checked_sample(series: Series, entire: bool = False) -> Frames:

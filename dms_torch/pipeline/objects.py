@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,7 +15,8 @@ from dms_torch.pipeline.segmenting import Frame
 from dms_torch.segmentation.results import Segmentation
 
 
-class Measured(NamedTuple):
+@dataclass(frozen=True)
+class Measured:
     """What is kept of a frame's objects. ``outlines`` has an entry for each slice."""
 
     count: int

@@ -244,7 +244,8 @@ class Plan(nn.Module):
 
     def _solve_each(self, planes: list[tuple[Tensor, Tensor | None]]) -> list[Any]:
         """Apply each tuning to what ``prepared`` gave for it. A subclass may do all at once."""
-        return [self._solve(*x, k) for k, x in enumerate(progress_bar(planes, desc="Denoising"))]
+        each = enumerate(progress_bar(planes, desc="Denoising"))
+        return [self._solve(values, measured, k) for k, (values, measured) in each]
 
     def _finished(self, solution: Any, batch: Tensor, index: int) -> Any:
         """A solution for the planes, as one for the ``batch`` that they came from."""

@@ -75,6 +75,10 @@ def _links_inside(inside: Tensor) -> Tensor:
     return torch.stack(links, 1)
 
 
+def _frames_of(fields: Any, frames: slice) -> Any:
+    return type(fields)(*(None if x is None else x[frames] for x in fields))
+
+
 def margins(plan: Solver, series: Series) -> list[tuple[int, int]]:
     """For each axis of a batch: how far a window must look, beyond multiples of which step."""
     masked = bool(series.masks)
@@ -137,14 +141,12 @@ class Job:
         window = self.series.read((times, *around[1:]))
         kept, _, *inner = wanted = inside(core, around)
         solution = solve_window(plan, window, [part.start for part in around], wanted)
-        window, solution = (
-            type(fields)(*(None if x is None else x[kept] for x in fields))
-            for fields in (window, solution)
-        )
+        window, solution = _frames_of(window, kept), _frames_of(solution, kept)
         solved = Solved(window, solution, plan, frames, tuple(around[1:]) == whole(shape))
         if self.watch:
             self.watch(solved)
-        return [as_numpy(x.compute(solved)[(..., *inner)].contiguous()) for x in self.outputs]
+        space: Any = (..., *inner)
+        return [as_numpy(x.compute(solved)[space].contiguous()) for x in self.outputs]
 
     def in_memory(self) -> dict[str, np.ndarray]:
         """Each output for every frame, with the input's ``B`` and ``T`` axes first."""

@@ -164,7 +164,8 @@ class Series:
 
     def _part(self, array: Any, own: Arrangement, box: Box) -> Any:
         """Read the frames in runs along the last of their axes."""
-        grid, frames, parts = self.arrangement.frame_grid, self.frames[box[0]], []
+        grid, frames = self.arrangement.frame_grid, self.frames[box[0]]
+        parts: list[Any] = []
         while frames:
             *outer, first = map(int, np.unravel_index(frames[0], grid))
             count = min(len(frames), grid[-1] - first)
