@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 from dms_torch import __version__
 from dms_torch.cli import training_arguments
 from dms_torch.cli.messages import complain
-from dms_torch.segmentation.hints import KINDS
+from dms_torch.segmentation.hints import KINDS, MIN_DIAMETER
 
 _MODELS = {"denoise": "dms", "segment": "unrolled"}
 _IN_A_PLAN = "model", "weights", "noise", "sigma", "blur", "preset", "spacing", "save_plan"
@@ -195,6 +195,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     args = parser.parse_args(argv)
     if hasattr(args, "axes"):
         _settle_axes(args, parser)
+    if getattr(args, "diameter", None) and args.diameter < MIN_DIAMETER:
+        parser.error(f"--diameter is an object's width in pixels, {MIN_DIAMETER} or more")
     if args.command not in _MODELS:
         return args
     if args.plan and (given := next((x for x in _IN_A_PLAN if getattr(args, x)), None)):

@@ -93,9 +93,13 @@ def attempt(work: Callable[[], Value], *paths: Path) -> Value | None:
     """
 
     def report(kind: str, message: str) -> None:
-        named = any(str(path) in message for path in paths)
-        message = message if named else in_flags(message)
-        complain(f"{kind}: {message}" if named else f"{kind}: {paths[0]}: {message}")
+        # A file's name stays as it is, whatever it looks like.
+        names = "|".join(re.escape(str(path)) for path in paths)
+        parts = re.split(rf"((?<![\w.-])(?:{names})(?![\w-]))", message)
+        worded = in_flags("\0".join(parts[::2])).split("\0")
+        parts[::2] = worded if len(worded) == len(parts[::2]) else parts[::2]
+        subject = "" if parts[1:] else f"{paths[0]}: "
+        complain(f"{kind}: {subject}{''.join(parts)}")
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)

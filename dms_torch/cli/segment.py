@@ -31,7 +31,6 @@ from dms_torch.pipeline.outputs import IMAGE
 from dms_torch.pipeline.runner import Job
 from dms_torch.pipeline.scenes import frame_places, pixel_size
 from dms_torch.progress import announcing
-from dms_torch.segmentation.hints import check_hints
 
 _LOSSY = ".jpg", ".jpeg", ".webp"
 
@@ -39,7 +38,6 @@ Rows = dict[str, Any]
 
 
 def run(args: argparse.Namespace) -> int:
-    check_hints(args.kind, args.diameter)
     extras, stacked = ("overlay",) * args.overlay, args.volume or args.movie
     jobs = plan(args.inputs, args.output, extras, args.recursive, stacked, maps=True)
     if suffix_of(jobs[0].target) in _LOSSY:

@@ -234,6 +234,8 @@ def test_a_time_series_gets_a_hint_unless_it_is_taken_as_a_movie(run):
 
 def test_warnings_name_flags_and_not_arguments(run):
     save("a.png")
-    (warning,) = run("a.png", "-o", "b.png", "--sigma", "200")[2]
+    Path("a.png").rename("s")
+    (warning,) = run("s", "-o", "b.png", "--sigma", "200")[2]
+    assert "warning: s: " in warning
     assert "--sigma" in warning
     assert " sigma" not in warning
