@@ -89,6 +89,13 @@ def compressed(side: int) -> Pair:
     return torch.from_numpy(np.array(Image.open(file))).float()[None], clean
 
 
+def streaked(side: int) -> Pair:
+    """A scanning microscope's amplifier spreads the noise along the rows."""
+    clean = soft_cells(side)
+    noise = torch.from_numpy(gaussian_filter(torch.randn(clean.shape).numpy(), (0, 0, 2)))
+    return clean + 0.08 * noise / noise.std(), clean
+
+
 def striped(side: int) -> Pair:
     clean = 30 + 180 * soft_cells(side)
     return _white(clean, 10) + 7 * torch.randn(side), clean
@@ -119,7 +126,7 @@ KINDS = {
     kind.__name__.replace("_", " "): kind
     for kind in (
         *(shot, few_photons, humped, clipped, faulty_pixels, quiet_channel, mixed_channels),
-        *(registered, enlarged, compressed, striped, mosaic, faint_spots),
+        *(registered, enlarged, compressed, streaked, striped, mosaic, faint_spots),
     )
 }
 

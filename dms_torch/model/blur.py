@@ -63,7 +63,8 @@ def as_kernel(blur: Any, lattice: Lattice = PLANE) -> Tensor:
 def _warn_of_raw_bead(kernels: Tensor) -> None:
     from dms_torch.model.beads import raw_bead_sign  # SciPy's filters are slow to import
 
-    if sign := next(filter(None, map(raw_bead_sign, kernels.numpy(force=True))), None):
+    # Through a list, since inside `torch.func` a tensor has no memory for NumPy to share.
+    if sign := next(filter(None, map(raw_bead_sign, np.array(kernels.tolist()))), None):
         warn(
             f"blur looks like the raw image of a bead: {sign}. It is used as given. "
             "Pass it through prepare_psf first.",

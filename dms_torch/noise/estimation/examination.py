@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
@@ -133,6 +134,9 @@ def _examine_planes(planes: Tensor, measured: Tensor | None, scattered: bool = F
     fit = _best_fit(blocks, clipping, opinion, white)
     noise = fit.noise if fit.noise.is_white else _for_all_channels(fit.noise, sources)
     evidence = Evidence(noise.sigma, *opinion.deviations)
+    if noise.sigma > evidence.high and (thinned := _thinned(noise)):
+        fewer = sample_blocks(own[thinned], None if whole is None else whole[thinned])
+        evidence = Evidence(noise.sigma, *ask_witness(fewer or blocks).deviations)
     if not noise.is_white and noise.sigma > evidence.high:
         evidence = replace(evidence, white=white().sigma)
     if noise.is_white or not evidence.is_noise:
@@ -160,6 +164,18 @@ def _best_fit(
         return fit._replace(noise=replace(fit.noise, curves=curves))
     only_rounding = sigma < FAINT * blocks.unit * np.ptp(blocks.levels) and not white().sigma
     return fit._replace(noise=white()) if fit.noise.is_white or only_rounding else fit
+
+
+def _thinned(noise: NoiseModel) -> tuple[slice, ...]:
+    """An index that makes streaks about as long as they are wide, or nothing if there are none.
+
+    The witness knows noise that is alike both ways. Leaving pixels out does not change its level.
+    """
+    neighbours = noise.correlation.neighbours if noise.correlation else (0.0, 0.0)
+    # In pixels, if the correlation falls as a Gaussian does.
+    lengths = [(-math.log(min(max(x, 0.1), 0.99))) ** -0.5 for x in neighbours]
+    steps = [round(length / min(lengths)) for length in lengths]
+    return tuple(slice(None, None, step) for step in (1, 1, *steps)) if max(steps) > 1 else ()
 
 
 def _at_safe_level(fitted: NoiseModel, white: NoiseModel, evidence: Evidence) -> NoiseModel:
