@@ -17,6 +17,9 @@ REAL_GPUS = ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.
 def pytest_configure(config: pytest.Config) -> None:
     # Many tests use tiny images, to be quick.
     config.addinivalue_line("filterwarnings", "ignore:The image has too few pixels")
+    if hasattr(config, "workerinput"):  # the workers share the cores
+        os.environ["OMP_NUM_THREADS"] = "1"
+        torch.set_num_threads(1)
 
 
 @pytest.fixture(autouse=True)

@@ -142,7 +142,7 @@ def _add_denoise(parser: argparse.ArgumentParser) -> None:
     add("--contours", action="store_true", help="also write <stem>.contours.png")
     add("--overlay", action="store_true", help="also write <stem>.overlay.png: contours in red")
     add("--labels", action="store_true",
-        help="also write <stem>.labels.png: a number for each region that the contours enclose")
+        help="also write <stem>.labels.png: a number for each region, the background's too")
     add("--boundaries", action="store_true",
         help="also write <stem>.boundaries.png: the network's object boundaries")
     add("--removed", action="store_true",
