@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -128,6 +128,7 @@ def denoise(
     options = Options(
         preset, seed, channel_axis, model, shared_edges, noise, blur, series.spacing, weights
     )
+    options = replace(options, needs_gradient=getattr(series.array, "requires_grad", False))
     options.check_blur(series.shape)
     series.check_masks()
     window = series.read()

@@ -70,6 +70,7 @@ def fit(
     options = Options(
         preset, seed, channel_axis, model, shared_edges, noise, blur, series.spacing, weights
     )
+    options = replace(options, needs_gradient=getattr(series.array, "requires_grad", False))
     if (sigma.numel() if isinstance(sigma, Tensor) else np.asarray(sigma).size) > 1:
         raise ValueError("fit makes one plan for all its frames. Pass one number as sigma.")
     options.check_blur(series.shape)

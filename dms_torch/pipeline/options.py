@@ -27,6 +27,7 @@ class Options:
     blur: Any = None
     spacing: Sequence[float] | None = None
     weights: str | os.PathLike[str] | None = None
+    needs_gradient: bool = False
 
     def __post_init__(self) -> None:
         checks.check_choice(self.model, "model", ("dms", "unrolled"))

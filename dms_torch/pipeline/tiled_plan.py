@@ -73,7 +73,7 @@ class TiledPlan(Plan):
         components = [x.adjusted(beta, lam) for x in self.components]
         plan = copy.deepcopy(self)
         plan.components = nn.ModuleList(components)
-        plan.beta, plan.lam = beta * self.beta, lam * self.lam
+        plan.beta, plan.lam, plan.searches = beta * self.beta, lam * self.lam, []
         plan.contours = tuple(contours.adjusted(float(lam)) for contours in self.contours)
         return plan
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from dms_torch.movies.bands import coherent_share, noise_between_bands
+from dms_torch.movies.cleaning import PROBE_STEP
 from dms_torch.movies.together import noise_of_bands
 from dms_torch.noise.model import NoiseModel
 from dms_torch.pipeline.contours import Contours
@@ -24,8 +25,9 @@ from dms_torch.pipeline.tiled_plan import (
     variance_of,
 )
 from dms_torch.stored import stored
+from dms_torch.tuning.objective import Search
 
-SIDES_TO_TUNE_ON = {2: 256, 3: 48}
+SIDES_TO_TUNE_ON, SIDES_FOR_RISK = {2: 256, 3: 48}, {2: 48, 3: 16}
 
 
 @stored
@@ -51,9 +53,7 @@ class TunedBands(TiledPlan):
         """Tune to each sample."""
         lattice, components, contours, coherent = options.lattice, [], [], []
         for (values, _, _), noise in zip(samples, noises, strict=True):
-            half = SIDES_TO_TUNE_ON[lattice.ndim] // 2
-            middle = (slice(max(0, n // 2 - half), n // 2 + half) for n in values.shape[2:])
-            crop = values[(slice(1), slice(None), *middle)]
+            crop = _middle(values, SIDES_TO_TUNE_ON)
             pair = crop[0], variance_of(crop, None, noise, in_time=False)[0]
             coherent.append(coherent_share(crop))
             components.append(fit_components([pair], noise, options))
@@ -62,7 +62,25 @@ class TunedBands(TiledPlan):
             )
         plan = cls(noises, options, components)
         plan.contours, plan.coherent = tuple(contours), coherent
+        if options.model == "dms":
+            plan.searches = [plan._search(sample, k) for k, sample in enumerate(samples)]
         return plan
+
+    def _search(self, sample: Frames, index: int) -> Search:
+        """That of the shared images, whose risk is replaced by the bands' own, from a crop."""
+        noise, crop = self.noises[index], _middle(sample.values, SIDES_FOR_RISK)
+        search = self.components[index].searches[0].rescaled(noise.sigma**2, noise.sigma**2)
+        if not noise.sigma:
+            return search
+        on_cpu = crop.cpu()
+        probe = (noise.sample(on_cpu, torch.Generator().manual_seed(0)) - on_cpu).to(crop)
+        removed, shaken = (
+            self._noise_in(x, None, index) for x in (crop, crop + PROBE_STEP * probe)
+        )
+        response = probe - (shaken - removed) / PROBE_STEP
+        sure = float((removed.square() + probe * (2 * response - probe)).mean())
+        values = sample.values.numel() * sample.stands_for
+        return search._replace(best=search.best._replace(sure=sure * values, sugar=None))
 
     def _clips(self, count: int) -> list[tuple[slice, int]]:
         if len(self.noises) not in (1, count):
@@ -93,9 +111,15 @@ class TunedBands(TiledPlan):
         self.coherent = fitted["coherent"]
 
 
+def _middle(values: Tensor, sides: dict[int, int]) -> Tensor:
+    half = sides[values.ndim - 2] // 2
+    middle = (slice(max(0, n // 2 - half), n // 2 + half) for n in values.shape[2:])
+    return values[(slice(1), slice(None), *middle)]
+
+
 def noises_of_bands(samples: Sequence[Frames], options: Options) -> list[NoiseModel]:
     """The noise of each sample, if each has many channels that share one picture. Else nothing."""
-    if options.preset == "paper" or options.blur is not None:
+    if options.preset == "paper" or options.blur is not None or options.needs_gradient:
         return []
     noises = []
     for values, measured, _ in samples:

@@ -49,7 +49,17 @@ def test_each_band_has_its_own_level():
 
 
 def test_unrelated_channels_are_left_to_the_model():
-    assert dms.denoise(with_noise(pictures(16)), channel_axis=0).risk is not None
+    assert dms.denoise(with_noise(pictures(16)), channel_axis=0).iterations > 0
+
+
+def test_bands_keep_the_risk_and_the_gradient_that_channels_have():
+    clean, noisy = spectral()
+    out = dms.denoise(noisy)
+    assert float(out.risk) == pytest.approx(np.square(out.image.numpy() - clean).sum(), rel=0.5)
+    assert out.history[0].beta > 0
+    values = torch.tensor(noisy, requires_grad=True)
+    dms.denoise(values, channel_axis=0).image.square().sum().backward()
+    assert values.grad.any()
 
 
 def test_a_plan_for_bands_is_stored_adjusted_and_takes_batches():
