@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 import os
+import sys
 import threading
 import uuid
 from collections.abc import Sequence
@@ -165,6 +167,7 @@ def _solve_block(job: Job, grid: _Grid, block_id: Any = None) -> list[np.ndarray
         parts = job.solve(
             (slice(first, first + frames.stop - frames.start), *box[len(outer) + 1 :])
         )
+    _return_free_memory()
     return [part[(None,) * len(outer)] for part in parts]
 
 
@@ -197,6 +200,12 @@ class _Placed(Lazy):
     def read(self, box: Box) -> np.ndarray:
         pairs = zip(box, self.origin, strict=True)
         return self.window[tuple(slice(x.start - start, x.stop - start) for x, start in pairs)]
+
+
+def _return_free_memory() -> None:
+    """glibc keeps what each of dask's threads has freed, and the heaps add up."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 @cache

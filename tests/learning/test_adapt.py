@@ -17,7 +17,6 @@ def adapt(*arguments):
     return main(["adapt", *arguments, "--device", "cpu"])
 
 
-@pytest.mark.xfail(reason="The noise estimate takes such streaks for picture.", strict=False)
 def test_it_learns_unfamiliar_noise_from_noisy_files(capsys):
     Path("frames").mkdir()
     for number in range(2):
