@@ -23,7 +23,8 @@ def blocks(page, language):
 def _files_that_the_examples_name():
     Path("scans").mkdir()
     write_miniature_bsd(Path("data"))
-    for name, frames in {"noisy.png": 1, "photo.jpg": 1, "scans/a.tif": 2, "stack.tif": 3}.items():
+    images = dict.fromkeys(("noisy.png", "photo.jpg", "nuclei.tif"), 1)
+    for name, frames in (images | {"scans/a.tif": 2, "stack.tif": 3}).items():
         dms.write_image(name, to_bytes(add_noise(photograph(40).repeat(frames, 1, 1, 1)).numpy()))
 
 

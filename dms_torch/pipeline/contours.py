@@ -35,6 +35,9 @@ SOFT = 1.7
 """Very soft edges make steps this many times larger between blocks that are twice as wide."""
 SPILLS = {"dms": 0.3, "unrolled": 0.5}
 """The network leaves a faint step softer than plain D-MS does."""
+MIN_SHARP_JUMP, CLEAR_OF_NOISE = 0.5, 5.0
+"""In a clean image ``e`` marks even single grey levels. A sharp jump counts from this share of a
+contour's least energy, or from so many deviations of the noise where that is weakest."""
 MAX_SAMPLE = 2**19
 
 
@@ -47,11 +50,13 @@ class Contours:
         width: of the filters, in pixels.
         thresholds: the least local energy of a contour, for each channel, in the image's units.
         spill: the share of a sharp jump that may lie in the jumps beside it.
+        least_jump: the least that counts as sharp, as a share of the thresholds.
     """
 
     width: float
     thresholds: tuple[float, ...]
     spill: float
+    least_jump: float
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "thresholds", tuple(map(float, self.thresholds)))
@@ -68,6 +73,7 @@ class Contours:
         """Read the contrast and the softness off a noisy sample ``(F, C, *size)``, holes filled."""
         frames = planes.detach()[:: math.ceil(planes[:, 0].numel() / MAX_SAMPLE)]
         blocks = _block_means(frames, 4, lattice.steps).cpu().double()
+        weakest = noise.sigma * float(noise.relative_variance(blocks).amin()) ** 0.5
         unit = float(blocks.amax() - blocks.amin()) or noise.sigma or 1.0
         blocks = (blocks - blocks.mean()) / unit
         probe = _noise_probe(noise, planes.shape[1], lattice) * (noise.sigma / unit)
@@ -85,7 +91,10 @@ class Contours:
         floor = crests.local_energy(probe, width, lattice, 1)[0].square().mean().sqrt()
         floor = floor * torch.where(blank, MIN_OVER_NOISE_IF_BLANK, MIN_OVER_NOISE)
         thresholds = torch.hypot(MIN_CONTRAST * variances.clamp_min(0).sqrt(), floor)
-        return cls(width, tuple((unit * thresholds).tolist()), SPILLS[model])
+        usual = unit * float(thresholds.square().mean().sqrt())
+        clear = CLEAR_OF_NOISE * weakest / usual if weakest and usual else math.inf
+        least_jump = min(MIN_SHARP_JUMP, clear)
+        return cls(width, tuple((unit * thresholds).tolist()), SPILLS[model], least_jump)
 
     def adjusted(self, lam: float) -> Contours:
         """For λ multiplied by ``lam``. A contour's least contrast grows as its root, as in D-MS."""
@@ -109,7 +118,7 @@ class Contours:
             shares = strength.new_tensor([max(x / unit, 1e-6) for x in self.thresholds])
             strength /= shares.view(-1, *[1] * lattice.ndim)
         soft = strength.div_(strength + 1).to(own.dtype)
-        sharp, thinned = crests.sharp_edges(image, own, self.spill, lattice)
+        sharp, thinned = crests.sharp_edges(image, own, self.spill, self.least_jump, lattice)
         return thinned.where(sharp, soft)
 
 

@@ -24,8 +24,6 @@ LINE_WEIGHT = 1.25
 """Of the even filter. With much more, a step would peak twice."""
 TIE = 1e-4
 """Of two neighbours whose energies agree this closely, the second is the crest."""
-MIN_SHARP_JUMP = 0.5
-"""In units of a contour's least energy. In a clean image ``e`` marks even single grey levels."""
 MIN_SHARP_SHARE = 0.45
 SHARP_WINDOW = (1, 2, 3, 4)
 """A neighbourhood is sharp if sharp jumps hold that share of all the squared jumps in it."""
@@ -86,11 +84,11 @@ def local_energy(
 
 
 def sharp_edges(
-    image: Tensor, edges: Tensor, spill: float, lattice: Lattice
+    image: Tensor, edges: Tensor, spill: float, least: float, lattice: Lattice
 ) -> tuple[Tensor, Tensor]:
     """Where the image changes in steps one pixel wide that ``edges`` marks, and those edges.
 
-    A jump is sharp if those before and after it come to less than ``spill`` of it.
+    A jump of at ``least`` some size is sharp if those beside it are under ``spill`` of it.
     Of neighbouring jumps that go the same way, only the largest keeps its edge.
     """
     votes, largest, fields = [], [], edges.shape[2]
@@ -102,7 +100,7 @@ def sharp_edges(
             squares.narrow(axis, 1, field.shape[axis]),
             torch.add(*_pair(squares, axis, 2)),
         )
-        excess = torch.sub(own, beside.clamp_min_((spill * MIN_SHARP_JUMP) ** 2), alpha=spill**-2)
+        excess = torch.sub(own, beside.clamp_min_((spill * least) ** 2), alpha=spill**-2)
         sharp = _step(excess.clamp_max_(field - 0.5))
         votes.append(sharp.sub_(MIN_SHARP_SHARE).mul_(own))
         largest.append(_step(own - torch.maximum(*_pair(shared, axis, 1))))
