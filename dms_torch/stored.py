@@ -59,7 +59,7 @@ def stored(cls: Class) -> Class:
     """Have a class pickle as ``dms_torch.Name``, or as one of ``PARTS``, wherever its module is."""
     home = cls.__module__
     if issubclass(cls, tuple) or is_dataclass(cls):  # `get_type_hints` must still look at home
-        texts = {k: getattr(x, "__forward_arg__", x) for k, x in cls.__annotations__.items()}
+        texts: Any = {k: getattr(x, "__forward_arg__", x) for k, x in cls.__annotations__.items()}
         cls.__annotations__ = {k: ForwardRef(text, module=home) for k, text in texts.items()}
     # So that doctest still finds its examples.
     vars(sys.modules[home]).setdefault("__test__", {})[cls.__name__] = cls
