@@ -63,8 +63,11 @@ def as_kernel(blur: Any, lattice: Lattice = PLANE) -> Tensor:
 def _warn_of_raw_bead(kernels: Tensor) -> None:
     from dms_torch.model.beads import raw_bead_sign  # SciPy's filters are slow to import
 
-    # Through a list, since inside `torch.func` a tensor has no memory for NumPy to share.
-    if sign := next(filter(None, map(raw_bead_sign, np.array(kernels.tolist()))), None):
+    try:
+        values = kernels.numpy(force=True)
+    except RuntimeError:  # inside `torch.func`, a tensor cannot be read
+        return
+    if sign := next(filter(None, map(raw_bead_sign, values)), None):
         warn(
             f"blur looks like the raw image of a bead: {sign}. It is used as given. "
             "Pass it through prepare_psf first.",

@@ -89,11 +89,10 @@ def in_blocks(job: Job, longest: Sequence[int] | None = None) -> dict[str, Any]:
             trim=False,
             align_arrays=False,
             job=_sent_once(replace(job, series=bare)),
-            token="denoise",
             **options,
         )
     else:
-        solved = da.map_blocks(_solve_block, _sent_once(job), token="denoise", **options)
+        solved = da.map_blocks(_solve_block, _sent_once(job), **options)
 
     arrays, channel_axis = {}, len(arrangement.frame_grid)
     for number, output in enumerate(job.outputs):

@@ -103,7 +103,7 @@ def _is_shading(planes: Tensor, zooms: Sequence[float]) -> bool:
     fit = planes = zoomed(planes, zooms).cpu()
     for _ in range(2):
         places = torch.linspace(-1, 1, fit.shape[-1], dtype=torch.float32, device="cpu")
-        basis = torch.linalg.qr(torch.vander(places, SHADING_DEGREE + 1)).Q
+        basis = torch.linalg.qr(torch.stack([places**k for k in range(SHADING_DEGREE + 1)], 1)).Q
         fit = (fit @ basis @ basis.T).mT
     detail = (planes - fit).square().mean()
     return bool(detail <= MIN_DETAIL * planes.var((2, 3), correction=0).mean())

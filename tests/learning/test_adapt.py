@@ -21,7 +21,7 @@ def test_it_learns_unfamiliar_noise_from_noisy_files(capsys):
     Path("frames").mkdir()
     for number in range(2):
         dms.write_image(f"frames/{number}.tif", NOISES["streaks"](scene(2, 1, 128, 192).float()))
-    assert adapt("frames", "-o", "mine", "--steps", "40") == 0
+    assert adapt("frames", "-o", "mine", "--steps", "80") == 0
     assert "error fell" in capsys.readouterr().out
     clean = dms.losange(96).image[None]
     noisy = NOISES["streaks"](clean)

@@ -4,10 +4,12 @@ import dataclasses
 import json
 import pickle
 import pickletools
+import sys
 import tarfile
 import typing
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -16,6 +18,14 @@ import dms_torch as dms
 from tests.scenes import python
 
 RELEASES = sorted(Path(__file__).parent.glob("*.tar.xz"))
+
+
+@pytest.fixture(autouse=True)
+def _arrays_of_numpy_2(monkeypatch):
+    """NumPy itself reads them only from 1.26.1 on."""
+    if np.__version__ == "1.26.0":
+        for name in ("", ".multiarray", ".numeric"):
+            monkeypatch.setitem(sys.modules, f"numpy._core{name}", sys.modules[f"numpy.core{name}"])
 
 
 def load(path):
