@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from bisect import bisect
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -70,13 +70,14 @@ def _weak_texture_level(patches: Tensor) -> Level:
     count, size = len(patches), patches[0].numel()
     form, vectors = patches.new_tensor(_gradient_form(*patches.shape[1:])), patches.flatten(1)
     mean, deviation = float(form.trace()), float(math.sqrt(2) * form.norm())
-    strengths, order = (vectors @ form).mul_(vectors).sum(1).sort(stable=True)
+    unsorted = (vectors @ form).mul_(vectors).sum(1)
+    order = torch.from_numpy(unsorted.numpy(force=True).argsort())  # faster than torch's sort
 
     # With running sums over groups of patches, from the weakest up, each round costs little.
     group = max(1, count // _GROUPS)
     groups = vectors.index_select(0, order[: count - count % group]).view(-1, group, size).double()
     grams = (groups.mT @ groups).cumsum_(0)
-    ends = strengths[group // 2 :: group].tolist()
+    ends = unsorted[order][group // 2 :: group].tolist()
     centring = torch.eye(size, dtype=torch.float64, device=patches.device) - 1 / size
 
     kept, fewest = len(groups), max(2, math.ceil(PATCHES_PER_VALUE * size / group))
@@ -123,6 +124,7 @@ def _spectrum_floor(gram: Tensor, count: int) -> Level:
     )
 
 
+@lru_cache(maxsize=256)
 def _white_spectrum(size: int, count: int) -> np.ndarray:
     """The sorted eigenvalues to expect from ``count`` samples of unit noise (Marchenko–Pastur)."""
     ratio = size / count

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -136,10 +136,11 @@ def _noise_probe(noise: NoiseModel, channels: int, lattice: Lattice) -> Tensor:
     return correlation.colour(white) if correlation else white
 
 
-def _step_moments(blocks: Tensor, order: int) -> Tensor:
+def _step_moments(blocks: Tensor, order: Literal[2, 8]) -> Tensor:
     """The power mean of the steps between blocks, and between blocks twice as wide."""
     moments = []
     for level in (blocks, _block_means(blocks, 2, [1] * (blocks.ndim - 2))):
         steps = torch.cat([level.diff(dim=axis).flatten() for axis in range(2, level.ndim)])
-        moments.append(steps.norm(order) / max(len(steps), 1) ** (1 / order))
+        powers = steps.square() if order == 2 else steps.square().square_().square_()
+        moments.append((powers.sum() / max(len(steps), 1)) ** (1 / order))
     return torch.stack(moments)
