@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise, product
 from typing import Any, Literal
 
 import torch
@@ -39,6 +40,8 @@ MIN_SHARP_JUMP, CLEAR_OF_NOISE = 0.5, 5.0
 """In a clean image ``e`` marks even single grey levels. A sharp jump counts from this share of a
 contour's least energy, or from so many deviations of the noise where that is weakest."""
 MAX_SAMPLE = 2**19
+TILE_SIDES, VALUES_AT_ONCE = {2: 512, 3: 128}, 2**18
+"""The filters take 100 bytes a pixel. In pieces, that is little memory, and stays in the cache."""
 
 
 @stored
@@ -108,6 +111,19 @@ class Contours:
     def edges(self, solution: Any, lattice: Lattice) -> Tensor:
         """A field like ``solution.edges``, which exceeds 0.5 on the contours."""
         own, image = solution.edges, solution.image.detach()
+        cuts = [_cuts(length, TILE_SIDES[lattice.ndim], self.halo) for length in image.shape[2:]]
+        tiles, together = list(product(*cuts)), max(1, VALUES_AT_ONCE // image[0].numel())
+        if len(tiles) == 1 and together >= len(image):
+            return self._edges(image, own, lattice)
+        result = torch.empty_like(own)
+        for start, tile in product(range(0, len(image), together), tiles):
+            frames = slice(start, start + together)
+            core, seen, kept = zip(*tile, strict=True)
+            where: Any = (frames, ..., *core), (frames, ..., *seen), (..., *kept)
+            result[where[0]] = self._edges(image[where[1]], own[where[1]], lattice)[where[2]]
+        return result
+
+    def _edges(self, image: Tensor, own: Tensor, lattice: Lattice) -> Tensor:
         image, fields = image.to(checks.work_dtype(image)), own.shape[2]
         unit = math.hypot(*self.thresholds) / math.sqrt(len(self.thresholds))
         if not unit:
@@ -120,6 +136,17 @@ class Contours:
         soft = strength.div_(strength + 1).to(own.dtype)
         sharp, thinned = crests.sharp_edges(image, own, self.spill, self.least_jump, lattice)
         return thinned.where(sharp, soft)
+
+
+def _cuts(length: int, side: int, halo: int) -> list[tuple[slice, slice, slice]]:
+    """Each piece of an axis, the same with its halo, and the first as a part of the second."""
+    count = max(1, round(length / side))
+    cuts = []
+    for start, stop in pairwise(length * k // count for k in range(count + 1)):
+        first = max(0, start - halo)
+        seen = slice(first, stop + halo)
+        cuts.append((slice(start, stop), seen, slice(start - first, stop - first)))
+    return cuts
 
 
 def _block_means(images: Tensor, side: int, steps: Sequence[float]) -> Tensor:

@@ -85,3 +85,13 @@ def test_it_is_local_and_follows_the_units():
     assert whole.sum() > 150
     assert all((marks(*units)[0] != whole).sum() < 3 for units in [(-1e20, 3e20), (1e-20, 0)])
     assert torch.equal(marks(1, 0, np.s_[..., 11:])[0][..., halo:], whole[..., 11 + halo :])
+
+
+def test_a_large_batch_gets_the_same_contours_in_pieces(monkeypatch):
+    noisy = dms.cells((96, 130), 9).image + 0.05 * torch.randn(3, 1, 96, 130)
+    plan = dms.fit(noisy)
+    whole = plan(noisy).edges
+    monkeypatch.setattr("dms_torch.pipeline.contours.TILE_SIDES", {2: 40})
+    monkeypatch.setattr("dms_torch.pipeline.contours.VALUES_AT_ONCE", 1)
+    assert (whole > 0.5).sum() > 500
+    assert ((plan(noisy).edges - whole).abs() > 1e-3).float().mean() < 1e-4
