@@ -166,7 +166,7 @@ def _solve_block(job: Job, grid: _Grid, block_id: Any = None) -> list[np.ndarray
         parts = job.solve(
             (slice(first, first + frames.stop - frames.start), *box[len(outer) + 1 :])
         )
-    _return_free_memory()
+        _return_free_memory()
     return [part[(None,) * len(outer)] for part in parts]
 
 
