@@ -128,7 +128,8 @@ class Contours:
         unit = math.hypot(*self.thresholds) / math.sqrt(len(self.thresholds))
         if not unit:
             return own
-        image = (image - image[(..., *[slice(1)] * lattice.ndim)]).div_(unit).float()
+        corner: Any = ..., *[slice(1)] * lattice.ndim
+        image = (image - image[corner]).div_(unit).float()
         strength = crests.crests(image, self.width, lattice, fields)
         if fields == len(self.thresholds) > 1:
             shares = strength.new_tensor([max(x / unit, 1e-6) for x in self.thresholds])
