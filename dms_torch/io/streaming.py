@@ -35,9 +35,6 @@ class Destination(NamedTuple):
     dtype: str | None = "same"
 
 
-Output = Destination
-
-
 def write_scenes(
     path: str | os.PathLike[str],
     results: Sequence[Any],
