@@ -134,11 +134,13 @@ class TiledPlan(Plan):
                 yield times, noisy[times] - removed[inside([times], [block])]
 
     def _edges(self, frames: Tensor, index: int) -> Tensor:
-        """Those of cleaned frames."""
+        """Those of cleaned frames. A plan with no ``contours`` gives the plain edge step."""
         if not (sigma := self.noises[index].sigma):
             return noise_free_edges(frames, self.shared_edges, self.lattice)
         fields = [frames] if self.shared_edges else frames.split(1, 1)
         sharp = torch.cat([read_edges(x / sigma, self.lattice) for x in fields], 2)
+        if not self.contours:
+            return sharp
         return self.contours[index].edges(UnrolledSolution(frames, sharp, sharp), self.lattice)
 
     def _denoiser(self, index: int) -> Denoiser:
