@@ -77,6 +77,14 @@ def by_astropy(source: Path, target: Path) -> None:
         units.writeto(target, overwrite=True)
 
 
+def natively_by_astropy(source: Path, target: Path) -> None:
+    """With the values in the processor's byte order, as PyTorch needs them and gives them."""
+    with fits.open(source, memmap=False) as units:
+        values = units[-1].data
+        units[-1].data = values.byteswap(inplace=True).view(values.dtype.newbyteorder())
+        units.writeto(target, overwrite=True)
+
+
 def by_us(source: Path, target: Path) -> None:
     scenes = [scene.in_memory() for scene in dms.open_image(source)]
     dms.write_scenes(target, [scene.pixels[...] for scene in scenes], scenes)
@@ -102,6 +110,7 @@ def cases(folder: Path, frames: int) -> Iterator[tuple[str, Path, Callable[[Path
     for name, image in images.items():
         image.writeto(path := folder / f"{name}.fits")
         yield f"FITS, {name}", path, by_astropy
+    yield "FITS, float32 made native", folder / "float32.fits", natively_by_astropy
 
 
 def seconds(work: Callable[[], None]) -> float:

@@ -106,8 +106,8 @@ def settle(
     """
     marked = like.nodata is not None and not math.isnan(like.nodata)
     holed = marked or mask is not None or (before.dtype.kind == "f" and np.isnan(before.max()))
-    measured = find_measured(before, like.nodata, mask) if holed else np.ones(1, bool)
-    keeping = not fill and not measured.all()
+    measured = find_measured(before, like.nodata, mask) if holed else np.True_
+    keeping = holed and not fill and not measured.all()
     values = np.where(measured, values, values.dtype.type(0)) if keeping else values
     check_finite(values)
     peak = like.peak

@@ -6,6 +6,7 @@ import bisect
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,14 +38,9 @@ class Layout(NamedTuple):
         return cls("".join(letter for letter, _ in axes), tuple(int(size) for _, size in axes))
 
     @property
-    def groups(self) -> list[list[int]]:
+    def groups(self) -> tuple[tuple[int, ...], ...]:
         """The stored axes that make up each of the five."""
-        letters = self.letters if "Z" in self.letters else "Z".join(self.letters.rsplit("Q", 1))
-
-        def having(wanted: str) -> list[int]:
-            return [axis for axis, letter in enumerate(letters) if letter in wanted]
-
-        return [having("TQ"), having("C") + having("S"), having("Z"), having("Y"), having("X")]
+        return _groups(self.letters)
 
     @property
     def folded(self) -> tuple[int, ...]:
@@ -102,6 +98,16 @@ class Layout(NamedTuple):
                 flat = (flat[:, None] * self.shape[axis] + along).ravel()
             found.append(flat)
         return found
+
+
+@cache
+def _groups(letters: str) -> tuple[tuple[int, ...], ...]:
+    letters = letters if "Z" in letters else "Z".join(letters.rsplit("Q", 1))
+
+    def having(wanted: str) -> tuple[int, ...]:
+        return tuple(axis for axis, letter in enumerate(letters) if letter in wanted)
+
+    return having("TQ"), having("C") + having("S"), having("Z"), having("Y"), having("X")
 
 
 def shape_of(box: Sequence[slice]) -> tuple[int, ...]:

@@ -24,7 +24,7 @@ from dms_torch.progress import progress_bar
 
 _CHEAP_BYTES = 1 << 14
 """Reading this much that is not wanted costs less than one more call to the system."""
-_COPIED_BYTES = 1 << 22
+_COPIED_BYTES, _SWAPPED_BYTES = 1 << 22, 1 << 18
 
 
 class Lazy:
@@ -134,14 +134,7 @@ class Stored(Lazy):
 
     def read(self, box: Box) -> np.ndarray:
         with reading(self.path):
-            values = self.layout.read_folded(self.source, box)
-        if values.dtype.isnative or not (
-            isinstance(self.source, Raw) and values.flags.c_contiguous
-        ):
-            return values.astype(self.dtype, copy=False)
-        flat = values.reshape(-1)  # in place, since fresh memory costs more than the swap
-        np.copyto(flat.view(self.dtype), flat)
-        return values.view(self.dtype)
+            return self.layout.read_folded(self.source, box).astype(self.dtype, copy=False)
 
 
 class Unfolded(Lazy):
@@ -190,7 +183,7 @@ class Planes(Lazy):
 
 
 class Raw(Lazy):
-    """Values one after another in a file.
+    """Values one after another in a file, which are read into the processor's byte order.
 
     A memory map would count as the process's memory, stop Windows from replacing the file, and
     end the process on a full disk.
@@ -199,7 +192,8 @@ class Raw(Lazy):
     is_cheap = True
 
     def __init__(self, file: Handle, offset: int, shape: Sequence[int], dtype: Any) -> None:
-        self.file, self.offset, self.shape, self.dtype = file, offset, tuple(shape), np.dtype(dtype)
+        self.file, self.offset, self.shape = file, offset, tuple(shape)
+        self.stored, self.dtype = np.dtype(dtype), np.dtype(dtype).newbyteorder("=")
         self.steps = [self.dtype.itemsize * math.prod(shape[k + 1 :]) for k in range(len(shape))]
 
     def read(self, box: Box) -> np.ndarray:
@@ -211,17 +205,24 @@ class Raw(Lazy):
         )
         with self.file as file:
             for place in self._seeking(file, box, axis):
-                run = values[place] if wide is None else wide
-                if file.readinto(run.reshape(-1).view(np.uint8)) < run.nbytes:
-                    raise damaged("its pixels run past the end of the file")
+                self._read_run(file, (values[place] if wide is None else wide).reshape(-1))
                 if wide is not None:
                     values[place] = wide[(slice(None), *box[axis + 1 :])]
             if tuple(part.stop for part in box) == self.shape:
                 file.read(1)  # gzip checks its sum only on meeting the end
         return values
 
+    def _read_run(self, file: Any, run: np.ndarray) -> None:
+        """Bytes are swapped in place, and a part at a time while that is still in the cache."""
+        step = len(run) if self.stored.isnative else _SWAPPED_BYTES // run.itemsize
+        for part in (run[start : start + step] for start in range(0, len(run), step)):
+            if file.readinto(part.view(np.uint8)) < part.nbytes:
+                raise damaged("its pixels run past the end of the file")
+            if not self.stored.isnative:
+                np.copyto(part, part.view(self.stored))
+
     def __setitem__(self, box: Box, values: np.ndarray) -> None:
-        values = np.ascontiguousarray(values, self.dtype)
+        values = np.ascontiguousarray(values, self.stored)
         with self.file as file:
             for place in self._seeking(file, box, self._run_axis(box)):
                 file.write(values[place].reshape(-1).view("B"))
