@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,8 +14,8 @@ from dms_torch.io.formats import (
     FITS,
     READ_ONLY_SUFFIXES,
     WRITERS,
+    format_to_read,
     format_to_write,
-    is_image,
     is_zarr,
     suffix_of,
 )
@@ -108,14 +109,16 @@ def _stem(path: Path) -> str:
 
 def _output_name(source: Path, name: Path, maps: bool) -> Path:
     if maps and suffix_of(name) not in _VOLUME_SUFFIXES and not is_zarr(source):
-        known = suffix_of(name) in (*SUFFIXES, *READ_ONLY_SUFFIXES)
-        return name.with_name(f"{_stem(name) if known else name.name}.tif")
+        marked = suffix_of(name) in (*SUFFIXES, *READ_ONLY_SUFFIXES)
+        return name.with_name(f"{_stem(name) if marked else name.name}.tif")
     if suffix_of(name) in READ_ONLY_SUFFIXES:
         return name.with_suffix(".ome.tif")
     if is_folder(source) or suffix_of(name) in SUFFIXES:
         return name
-    unmarked = ".zarr" if source.is_dir() else ".dcm" if is_image(source) else ""
-    return name.with_name(name.name + unmarked)
+    with suppress(ValueError, OSError):  # the file's own job will say so
+        known = format_to_read(split_dataset(source)[0])
+        return name.with_name(name.name + (known.suffixes[0] if known.writer else ".ome.tif"))
+    return name
 
 
 def _check_clashes(jobs: list[FileJob]) -> None:

@@ -64,6 +64,25 @@ def arrange(
     return _renamed(scene, own, new), [note]
 
 
+def arrange_like(mask: Scene, image: Scene) -> Scene:
+    """Give a mask that is stored as an image is, but for any axes it lacks, that image's letters.
+
+    One that names its axes keeps them, unless the image's file had the same names.
+    """
+    own, record = _array_layout(mask), image.extras.get("renamed")
+    was, now = (record.own, record.new) if record else (_array_layout(image),) * 2
+    if not record and was.letters.rstrip("S").endswith("YX"):
+        return mask
+    unnamed = "guessed" in mask.extras or "Q" in own.letters or own.letters == "YX"
+    for lacking in ("", "CS", "CST", "CSZ", "CSTZ"):
+        kept = [k for k, letter in enumerate(now.letters) if letter not in lacking]
+        stored = Layout.of([(was.letters[k], was.shape[k]) for k in kept])
+        alike = stored == own and "guessed" not in image.extras
+        if alike or (unnamed and stored.shape == own.shape):
+            return _renamed(mask, own, "".join(now.letters[k] for k in kept))
+    return mask
+
+
 def _array_layout(scene: Scene) -> Layout:
     """The axes over 1 long, in the order in which the format's own library gives them."""
     layout = scene.extras.get("guessed") or getattr(scene.pixels, "layout", None)

@@ -136,7 +136,8 @@ def _scenes(
         read = source.function(reader, "read")
         if dataset is not None:
             if source not in (HDF5, FITS):
-                raise ImageFileError("only in HDF5 and FITS are images chosen by name")
+                mend = f". Open {path / dataset.strip('/')}" * path.is_dir()
+                raise ImageFileError(f"only in HDF5 and FITS are images chosen by name{mend}")
             read = partial(read, dataset=dataset)
         if "frames" not in source.capacity.holds:
             with path.open("rb") as file:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -50,11 +51,46 @@ def natural_order(path: Path) -> tuple[list[Any], str]:
 
 
 def slice_files(folder: Path) -> list[Path]:
-    """The images in a folder, in natural order. A file or a Zarr has none."""
+    """The images in a folder, in the order of their names' numbers. A file or a Zarr has none."""
     if not folder.is_dir() or is_zarr(folder) or suffix_of(folder) == ".zarr":
         return []
     files = (x for x in folder.iterdir() if x.name[0] != "." and is_image(x))
-    return sorted(files, key=natural_order)
+    found = sorted(files, key=natural_order)
+    if (depths := _depths(found)) is not None:
+        return [found[k] for k in np.argsort(depths)]
+    return found
+
+
+def _depths(files: Sequence[Path]) -> np.ndarray | None:
+    """The signed or decimal numbers that alone tell the names apart, if they are evenly spaced."""
+    numbers = _varying(files, r"-?[0-9]+(?:\.[0-9]+)?")
+    if len(numbers) != 1 or len(files) < 3 or (numbers[0] <= 0).all():  # those have hyphens
+        return None
+    steps = np.diff(np.sort(numbers[0]))
+    return numbers[0] if steps.max() < 1.5 * steps.min() else None
+
+
+def _varying(files: Sequence[Path], pattern: str) -> list[np.ndarray]:
+    """Each number that differs among the names, if nothing else does."""
+    parts = [re.split(f"({pattern})", path.name) for path in files]
+    if len({tuple(own[::2]) for own in parts}) != 1:
+        return []
+    return [x for x in np.array([own[1::2] for own in parts], float).T if x.min() < x.max()]
+
+
+def _check_numbering(folder: Path, files: Sequence[Path]) -> None:
+    """Warn if the names count more than slices, or skip some."""
+    numbers, doubt = _varying(files, "[0-9]+"), ""
+    counts = [len(set(x)) for x in numbers]
+    if len(counts) > 1 and math.prod(counts) == len(files) and _depths(files) is None:
+        doubt = (
+            f"its names count {' by '.join(map(str, counts))} files, as of slices and channels, "
+            "but all are taken as one stack. If they are not, put each stack in a folder of its own"
+        )
+    elif len(numbers) == 1 and (steps := np.diff(numbers[0])).max() >= 2 * np.median(steps) > 0:
+        doubt = f"by its names, a slice may be missing after {files[int(steps.argmax())].name}"
+    if doubt:
+        warnings.warn(f"{folder}: {doubt}.", ImageFileWarning, stacklevel=5)
 
 
 def slice_name(source: Path) -> str:
@@ -77,6 +113,8 @@ def stack_slices(folder: Path, files: Sequence[Path], open_file: Opener) -> Scen
         order, place = np.arange(len(files))[None], None
         if len(known) == len(files):
             order, place = _by_position(folder, files, list(known.values()))
+        else:
+            _check_numbering(folder, files)
     files = [files[k] for k in order.flat]
     inner = first.layout("SYX")
     layout = Layout("TZ" + inner.letters, (*order.shape, *inner.shape))

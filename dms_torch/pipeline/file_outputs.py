@@ -84,6 +84,7 @@ def map_destination(
     """Maps go to a PNG if that holds them and their place. ``path`` is told if it does not."""
     if all(isinstance(x, np.ndarray) and x.dtype == "u4" and x.max() < 2**16 for x in maps):
         maps = [x.astype("u2") for x in maps]
+    maps = [x.astype("f4") if x.dtype == "f2" else x for x in maps]  # few viewers read those
     drawings = [scene.drawing(x) for scene, x in zip(scenes, maps, strict=True)]
     stack = large or len(scenes) > 1 or bool(drawings[0].axes) or maps[0].dtype.itemsize > 2
     if (target := path(stack or scenes[0].has_place)).suffix.lower() == ".png":

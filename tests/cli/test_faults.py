@@ -236,3 +236,10 @@ def test_an_absurd_size_is_refused(run, shape):
     for command, more in (("denoise", ["-o", "out.zarr"]), ("noise", [])):
         status, _, (error,) = run("in.zarr", *more, command=command)
         assert status and "over the limit" in error
+
+
+def test_a_file_with_an_unknown_extension_gains_its_formats_in_a_folder(said):
+    write_mrc("in.preali", noisy(balls((32, 32))).astype("f2"), {})
+    assert said("in.preali -o out/ --removed", *QUICK) == ""
+    assert pixels_of("out/in.preali.mrc").dtype == "f2"
+    assert pixels_of("out/in.preali.removed.tif").dtype == "f4"

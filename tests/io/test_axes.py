@@ -103,3 +103,40 @@ def test_a_folder_of_slices_is_a_volume_in_natural_order(suffix):
     dms.write_image(f"slices/s7{suffix}", plane[1:])
     with pytest.raises(dms.ImageFileError, match=rf"s7\{suffix} is 7×9"):
         dms.open_image("slices", volume=True)
+
+
+def stack_named(names):
+    Path("slices").mkdir()
+    for number, name in enumerate(names):
+        dms.write_image(f"slices/{name}.tif", np.full((8, 9), number, np.uint8))
+    return dms.open_image("slices", volume=True)[0].pixels[0, 0, :, 0, 0].tolist()
+
+
+@pytest.mark.filterwarnings("error::dms_torch.ImageFileWarning")
+@pytest.mark.parametrize(
+    "names",
+    [
+        [f"z_{k / 4}um" for k in range(8)],
+        [f"z{k / 2:g}" for k in range(-4, 4)],
+        [f"40x_z{k / 3:.2f}" for k in range(-2, 5)],
+        [f"scan-{k}" for k in range(12)],
+        [f"scan1.{k}" for k in range(1, 12)],
+        [f"s{5 * k}" for k in range(4)],
+        list("abc"),
+    ],
+    ids=lambda names: names[1],
+)
+def test_slices_go_by_the_numbers_in_their_names(names):
+    assert stack_named(names) == list(range(len(names)))
+
+
+@pytest.mark.parametrize(
+    ("names", "doubt"),
+    [
+        (["s1", "s2", "s3", "s5", "s6"], "missing after s3.tif"),
+        ([f"z{z}_ch{c}" for z in range(3) for c in range(2)], "3 by 2 files"),
+    ],
+)
+def test_names_that_skip_a_slice_or_count_channels_get_a_warning(names, doubt):
+    with pytest.warns(dms.ImageFileWarning, match=doubt):
+        stack_named(names)

@@ -109,3 +109,23 @@ def test_a_file_without_an_image_or_cut_short_is_named():
     Path("a.h5").write_bytes(Path("a.h5").read_bytes()[:3000])
     with pytest.raises(dms.ImageFileError, match=r"a\.h5: it is truncated"):
         dms.open_image("a.h5")
+
+
+def test_an_image_that_cannot_be_read_says_why():
+    for name, values, cause in [
+        ("complex.h5", VALUES * 1j, "not real numbers"),
+        ("six.h5", VALUES[None, None, None], "from 1 to 5 axes"),
+        ("master.h5", h5py.ExternalLink("complex.h5", "a"), r"Open .*complex\.h5/a"),
+    ]:
+        with h5py.File(name, "w") as file:
+            file["a"] = values
+        with pytest.raises(dms.ImageFileError, match=cause):
+            dms.open_image(name)
+
+
+def test_matlabs_files_are_read():
+    with h5py.File("a.mat", "w", userblock_size=512) as file:
+        file["a"] = VALUES
+    with Path("a.mat").open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+    assert_array_equal(dms.read_image("a.mat").pixels[:, 0], VALUES)

@@ -57,7 +57,8 @@ MRC = Format(_MRC, rb".{208}MAP[ \0]", _MRC_SUFFIXES, "mrc")
 _DICOM = _holding("DICOM", "frames spacing interval", ("uint8", "uint16"), (1, 3), 65535)
 DICOM = Format(_DICOM, rb".{128}DICM", (".dcm", ".dicom", ".ima"), "dicom")
 _HDF5_SUFFIXES = ".h5", ".hdf5", ".hdf", ".nxs"
-HDF5 = Format(_holding("HDF5", "frames scenes spacing nodata"), rb"\x89HDF", _HDF5_SUFFIXES, "hdf5")
+_HDF5 = _holding("HDF5", "frames scenes spacing nodata")
+HDF5 = Format(_HDF5, rb"(MATLAB.{506})?\x89HDF", _HDF5_SUFFIXES, "hdf5")
 _FITS_SUFFIXES = ".fits", ".fit", ".fts", ".fz", ".fits.gz"
 FITS = Format(_holding("FITS", "frames scenes nodata"), rb"SIMPLE  =", _FITS_SUFFIXES, "fits")
 FORMATS = (
@@ -117,7 +118,7 @@ def format_to_read(path: Path) -> Format:
     if path.is_dir() and (is_zarr(path) or suffix_of(path) == ".zarr"):
         return ZARR
     with open_plain(path) as file, reading(path):
-        start = file.read(512)
+        start = file.read(1024)
         # A DICOM file may start with anything, and some start as a TIFF.
         known = FORMATS if suffix_of(path) in TIFF.suffixes else (DICOM, *FORMATS)
         found = next((x for x in known if re.match(x.magic, start, re.DOTALL)), None)

@@ -50,15 +50,23 @@ def read(path: Path, dataset: str | None = None) -> list[Scene]:
 
 
 def _images(file: Any) -> dict[str, tuple[int, ...]]:
-    """The shapes of arrays of numbers, without small matrices and narrow tables if others exist."""
+    """The shapes of the likeliest kind of array that there is.
+
+    Failing images, those are small matrices and narrow tables. Failing those, they are arrays that
+    cannot be read, of which the user is then told why.
+    """
     found = {}
 
     def visit(name: str, node: Any) -> None:
-        if hasattr(node, "dtype") and node.dtype.kind in "biuf" and 2 <= node.ndim <= 5:
-            found[name] = node.shape
+        if hasattr(node, "dtype") and node.dtype.kind in "biufc" and node.ndim >= 2:
+            found[name] = node
 
     file.visititems(visit)
-    return {name: x for name, x in found.items() if sorted(x)[-2] > MAX_CHANNELS} or found
+    if not found:  # a detector's master file has only links into others
+        file.visit_links(lambda name: visit(name, file.get(name)))
+    real = {name: x for name, x in found.items() if x.dtype.kind != "c" and x.ndim <= 5}
+    images = {name: x for name, x in real.items() if sorted(x.shape)[-2] > MAX_CHANNELS}
+    return {name: x.shape for name, x in (images or real or found).items()}
 
 
 def _scene(path: Path, file: Any, array: Any) -> Scene:
