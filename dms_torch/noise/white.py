@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from dms_torch import checks
-from dms_torch.noise.algebra import orthonormal, product
+from dms_torch.noise.algebra import orthonormal, principal_axes, product
 from dms_torch.noise.patches import sample_patches
 from dms_torch.noise.support import find_noiseless
 
@@ -67,22 +67,21 @@ def _bulk(patches: Tensor, centre: Tensor | float = 0) -> float:
 
 def _weak_texture_level(patches: Tensor) -> Level:
     """Alternate between the noise level and the patches that it explains."""
-    count, size = len(patches), patches[0].numel()
-    form, vectors = patches.new_tensor(_gradient_form(*patches.shape[1:])), patches.flatten(1)
-    mean, deviation = float(form.trace()), float(math.sqrt(2) * form.norm())
-    unsorted = (vectors @ form).mul_(vectors).sum(1)
+    basis, roughness = map(patches.new_tensor, _gradient_modes(*patches.shape[1:]))
+    mean, deviation = float(roughness.sum()), float(math.sqrt(2) * roughness.norm())
+    vectors = patches.flatten(1) @ basis
+    (count, size), unsorted = vectors.shape, vectors.square() @ roughness
     order = torch.from_numpy(unsorted.numpy(force=True).argsort())  # faster than torch's sort
 
     # With running sums over groups of patches, from the weakest up, each round costs little.
     group = max(1, count // _GROUPS)
-    groups = vectors.index_select(0, order[: count - count % group]).view(-1, group, size).double()
-    grams = (groups.mT @ groups).cumsum_(0)
+    groups = vectors.index_select(0, order[: count - count % group]).view(-1, group, size)
+    grams = (groups.mT @ groups).double().cumsum_(0)
     ends = unsorted[order][group // 2 :: group].tolist()
-    centring = torch.eye(size, dtype=torch.float64, device=patches.device) - 1 / size
 
     kept, fewest = len(groups), max(2, math.ceil(PATCHES_PER_VALUE * size / group))
     while True:
-        level = _spectrum_floor(centring @ grams[kept - 1] @ centring, kept * group)
+        level = _spectrum_floor(grams[kept - 1], kept * group)
         margin = np.interp(kept, (0, len(groups)), STRENGTH_MARGINS)
         weak = max(fewest, bisect(ends, (mean + margin * deviation) * level.sigma**2))
         if weak >= kept:
@@ -91,11 +90,12 @@ def _weak_texture_level(patches: Tensor) -> Level:
 
 
 @cache
-def _gradient_form(rows: int, columns: int) -> np.ndarray:
-    """The matrix ``A`` for which ``pᵀAp`` sums the squared differences across a patch.
+def _gradient_modes(rows: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
+    """Orthonormal patches, as columns, and the sum of the squared differences across each.
 
-    Smooth shading is taken out first. It hides no noise, and if it counted, a shaded patch would
-    pass for weak only where its noise happened to be low.
+    They span all but the constant. Smooth shading counts as 0: it hides no noise, and a shaded patch
+    would pass for weak only where its noise happened to be low. Having columns of its own, it does
+    not round the noise away in float32 either.
     """
     size = rows * columns
     y, x = np.indices((rows, columns)).reshape(2, size)
@@ -106,16 +106,18 @@ def _gradient_form(rows: int, columns: int) -> np.ndarray:
         for j in range(min(degree + 1 - i, columns))
     ]
     smooth = orthonormal(np.array(shading))
-    basis = (np.eye(size) - product(smooth.T, smooth)).reshape(size, rows, columns)
+    rest = principal_axes(product(smooth.T, smooth))[:, : -len(smooth)]
+    basis = rest.T.reshape(-1, rows, columns)
     gap = 2 if max(rows, columns) > 4 else 1
     down, right = basis[:, gap:] - basis[:, :-gap], basis[..., gap:] - basis[..., :-gap]
-    operator = np.concatenate([down.reshape(size, -1), right.reshape(size, -1)], axis=1)
-    return product(operator, operator.T)
+    operator = np.concatenate([x.reshape(len(basis), -1) for x in (down, right)], axis=1)
+    modes = principal_axes(product(operator, operator.T))
+    roughness = np.square(product(modes.T, operator)).sum(1)
+    return np.hstack([smooth[1:].T, product(rest, modes)]), np.pad(roughness, (len(smooth) - 1, 0))
 
 
 def _spectrum_floor(gram: Tensor, count: int) -> Level:
-    # The smallest eigenvalue is that of the patches' mean, which is taken out.
-    spectrum = np.array(torch.linalg.eigvalsh(gram / count).tolist()[1:]).clip(min=0)
+    spectrum = np.array(torch.linalg.eigvalsh(gram / count).tolist()).clip(min=0)
     white = spectrum / _white_spectrum(len(spectrum), count)
     floor = white[: math.ceil(NOISE_SHARE * len(white))].mean()
     return Level(

@@ -136,7 +136,7 @@ class Contours:
             strength /= shares.view(-1, *[1] * lattice.ndim)
         soft = strength.div_(strength + 1).to(own.dtype)
         sharp, thinned = crests.sharp_edges(image, own, self.spill, self.least_jump, lattice)
-        return thinned.where(sharp, soft)
+        return soft.lerp(thinned, sharp.to(own.dtype))
 
 
 def _cuts(length: int, side: int, halo: int) -> list[tuple[slice, slice, slice]]:

@@ -86,7 +86,7 @@ def local_energy(
 def sharp_edges(
     image: Tensor, edges: Tensor, spill: float, least: float, lattice: Lattice
 ) -> tuple[Tensor, Tensor]:
-    """Where the image changes in steps one pixel wide that ``edges`` marks, and those edges.
+    """1 where the image changes in steps one pixel wide that ``edges`` marks, and those edges.
 
     A jump of at ``least`` some size is sharp if those beside it are under ``spill`` of it.
     Of neighbouring jumps that go the same way, only the largest keeps its edge.
@@ -106,7 +106,7 @@ def sharp_edges(
         largest.append(_step(own - torch.maximum(*_pair(shared, axis, 1))))
     margins = [(sum(SHARP_WINDOW) // 2,) * 2] * lattice.ndim
     vote = _summed(_extended(reduce(torch.add, votes), margins), [SHARP_WINDOW] * lattice.ndim)
-    return vote[:, None] > 0, edges * torch.stack(largest, 1).to(edges.dtype)
+    return vote[:, None].gt_(0), edges * torch.stack(largest, 1).to(edges.dtype)
 
 
 def reach(width: float) -> int:
