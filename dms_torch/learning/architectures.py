@@ -186,7 +186,8 @@ class MultiscaleFilters(GatedFilters):
     A ``NoiseHint`` enters the context before each run of stages, and bounds what is removed.
 
     Every step only moves intensity between neighbours, so the mean is kept. In colour alone a last
-    smooth shift undoes the bias that a camera's clipping and tone curve give to strong noise.
+    smooth shift undoes the bias that a camera's clipping and tone curve give to strong noise. A
+    camera that has reduced its noise has hidden how strong that was, so its mean is kept too.
     """
 
     multiple = 16
@@ -223,6 +224,7 @@ class MultiscaleFilters(GatedFilters):
         if network.tone is not None and state.context is not None:
             shift = 0.1 * network.tone(functional.avg_pool2d(state.context, 4))
             shift = shift**3 / (shift.square() + _LEAST_SHIFT**2)
+            shift = shift * hint.unprocessed() if hint else shift
             image = image + functional.interpolate(shift, scale_factor=8.0, mode="bilinear")
         return image, state.keep
 

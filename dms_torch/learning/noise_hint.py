@@ -24,6 +24,9 @@ MAX_SCALE = 1.5
 """In σ. Fine detail beyond this is picture, and must not set the unit of the thresholds."""
 MAX_REMOVED, BOUND_RADIUS = 2.5, 4
 """The most that is removed, as a local root mean square in σ. Above 1, since estimates err low."""
+PROCESSED_COLOUR_GRAIN = 0.4, 0.5
+"""The finest noise of colour over that of brightness. SIDD's and the simulator's unprocessed
+sensors have over 0.55."""
 
 
 class NoiseHint(NamedTuple):
@@ -64,6 +67,14 @@ class NoiseHint(NamedTuple):
         """A ``(B, 1, 1, 1)`` scale, lowered to what the noise allows. 0 where there is none."""
         ratio = (self.sample / scale).square().mean((1, 2, 3), keepdim=True).sqrt()
         return scale * (MAX_SCALE * ratio).clamp_max(1)
+
+    def unprocessed(self) -> Tensor:
+        """From 1 for colour noise as a sensor gives it, to 0 if a camera has smoothed or compressed
+        it: ``(B, 1, 1, 1)``."""
+        brightness, colour = _octaves(self.sample)[:, ::OCTAVES].unbind(1)
+        low, high = PROCESSED_COLOUR_GRAIN
+        ratio = colour / brightness.clamp_min(1e-12)
+        return ((ratio - low) / (high - low)).clamp(0, 1).view(-1, 1, 1, 1)
 
 
 Noise = NoiseModel | NoiseHint | None

@@ -61,6 +61,18 @@ def test_the_mean_is_kept_and_no_spot_is_invented(networks, channels, photons):
     assert (image - photons).abs().max() < 0.7 * photons**0.5
 
 
+def test_tone_is_shifted_only_where_the_camera_left_its_noise_alone():
+    clean = blur(photograph(128), 2) * torch.tensor([0.5, 0.4, 0.3]).view(3, 1, 1)
+
+    def brightening(**processing):
+        noisy, _ = simulate_noise(clean, Camera(80, **processing), seed=0)
+        out = dms.denoise(noisy, model="unrolled")
+        return (out.image - noisy).mean() / out.sigma
+
+    assert brightening() > 0.05
+    assert brightening(chroma_radius=2.5, jpeg_quality=95).abs() < 0.01
+
+
 @pytest.mark.parametrize("shape", [(1, 1, 1), (2, 3, 2), (3, 17, 33), (5, 1, 40)])
 def test_any_shape(networks, shape):
     out, size = networks(noisy_scene(2, *shape)), shape[1:]
