@@ -36,7 +36,7 @@ GLANCE_SIDE = 512
 
 def file_outputs(scene: Scene, extras: Collection[str]) -> list[Output]:
     """The image, and what these ``extras`` need."""
-    outputs = [Output("image", partial(_image, integers=scene.pixels.dtype.kind in "ui"))]
+    outputs = [IMAGE._replace(compute=partial(_image, integers=scene.pixels.dtype.kind in "ui"))]
     outputs += [in_bytes(CONTOURS)] * bool({"contours", "overlay"} & set(extras))
     outputs += [x for x in (in_bytes(BOUNDARIES), REMOVED) if x.name in extras]
     if "labels" in extras:  # scikit-image is slow to load

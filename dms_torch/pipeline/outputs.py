@@ -35,6 +35,7 @@ class Output(NamedTuple):
         dtype: NumPy's name for it. ``None`` for the input's floats.
         channels: ``None`` for the input's.
         needs_frame: whether it cannot be computed block by block.
+        needs_contours: whether it reads the edges. They can take longer to find than the image.
     """
 
     name: str
@@ -42,6 +43,7 @@ class Output(NamedTuple):
     dtype: str | None = None
     channels: int | None = None
     needs_frame: bool = False
+    needs_contours: bool = True
 
 
 def _image(solved: Solved) -> Tensor:
@@ -75,8 +77,8 @@ def in_bytes(output: Output) -> Output:
     return output._replace(compute=partial(_in_bytes, output.compute), dtype="uint8")
 
 
-IMAGE = Output("image", _image)
-REMOVED = Output("removed", _removed)
+IMAGE = Output("image", _image, needs_contours=False)
+REMOVED = Output("removed", _removed, needs_contours=False)
 CONTOURS = Output("contours", _contours, "bool", 1)
 CONTOURS_BY_CHANNEL = Output("contours", _contours_by_field, "bool")
 BOUNDARIES = Output("boundaries", _boundaries, channels=1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import json
 import math
 import os
@@ -166,6 +167,12 @@ class Plan(nn.Module):
         raise ValueError(
             'The network has no beta or lam to adjust. Fit with model="dms", or with another sigma.'
         )
+
+    def without_contours(self) -> Plan:
+        """The same plan, faster: it gives the same image, with the model's own ``e`` as edges."""
+        plan = copy.copy(self)
+        plan.contours = ()
+        return plan
 
     def solve(
         self,

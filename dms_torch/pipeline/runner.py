@@ -39,6 +39,7 @@ class Solver(Protocol):
     @property
     def is_tiled(self) -> bool: ...
 
+    def without_contours(self) -> Solver: ...
     def solve(
         self, batch: Tensor, measured: Tensor | None, origin: Sequence[int], wanted: Box | None
     ) -> Any: ...
@@ -140,7 +141,8 @@ class Job:
         times = slice(clip.start + around[0].start, clip.start + around[0].stop)
         window = self.series.read((times, *around[1:]))
         kept, _, *inner = wanted = inside(core, around)
-        solution = solve_window(plan, window, [part.start for part in around], wanted)
+        solver = plan if any(x.needs_contours for x in self.outputs) else plan.without_contours()
+        solution = solve_window(solver, window, [part.start for part in around], wanted)
         window, solution = _frames_of(window, kept), _frames_of(solution, kept)
         solved = Solved(window, solution, plan, frames, tuple(around[1:]) == whole(shape))
         if self.watch:

@@ -9,6 +9,7 @@ from scipy import ndimage
 
 import dms_torch as dms
 from dms_torch.cli import messages, plans
+from dms_torch.pipeline.contours import Contours
 from tests.cli.samples import CLEAN, error_of, listing, save
 
 TRUTH = 1000 * CLEAN[0, 0].numpy()
@@ -239,3 +240,12 @@ def test_warnings_name_flags_and_not_arguments(run):
     assert "warning: s: " in warning
     assert "--sigma" in warning
     assert " sigma" not in warning
+
+
+@pytest.mark.parametrize("route", [[], ["--max-pixels", "1000"]])
+def test_contours_are_looked_for_only_if_asked_and_change_no_pixel(run, monkeypatch, route):
+    tifffile.imwrite("a.tif", noisy())
+    assert run("a.tif", "-o", "with.tif", "--contours", *route)[0] == 0
+    monkeypatch.delattr(Contours, "edges")
+    assert run("a.tif", "-o", "without.tif", *route)[0] == 0
+    assert_array_equal(tifffile.imread("without.tif"), tifffile.imread("with.tif"))
