@@ -46,6 +46,14 @@ class Reduced(Lazy):
         return mean
 
 
+def nearest(marks: Any, shape: Sequence[int]) -> Any:
+    """A NumPy or dask array at another level's shape, for values that cannot be averaged."""
+    for axis, (own, length) in enumerate(zip(marks.shape, shape, strict=True)):
+        if own != length:
+            marks = np.take(marks, np.arange(length) * own // length, axis)
+    return marks
+
+
 def _edges(fine: int, coarse: int) -> np.ndarray:
     """Where each coarse sample starts. Most pyramids have whole factors, and round the size."""
     factor = round(fine / coarse)

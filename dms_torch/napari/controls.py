@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from qtpy.QtCore import Qt
 from qtpy.QtGui import QImage, QPixmap
-from qtpy.QtWidgets import QComboBox, QHBoxLayout, QLabel, QSlider, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QComboBox, QHBoxLayout, QLabel, QSlider, QWidget
 
 PREVIEW = "dms-torch preview"
 """The key in a layer's metadata that marks it as a preview."""
@@ -19,6 +19,14 @@ def row(*widgets: QWidget) -> QHBoxLayout:
     for widget in widgets:
         layout.addWidget(widget)
     return layout
+
+
+def choice(options: dict[str, Any], tip: str = "") -> QComboBox:
+    """Its ``currentData`` is the value of the chosen text."""
+    box = QComboBox(toolTip=tip)
+    for text, value in options.items():
+        box.addItem(text, value)
+    return box
 
 
 class LayerBox(QComboBox):
@@ -50,50 +58,27 @@ class LayerBox(QComboBox):
         self.layer = chosen
 
 
-class FactorSlider(QWidget):
-    """A factor from 1/16 to 16, on a logarithmic scale."""
+class FactorSlider(QSlider):
+    """A factor from 1/16 to 16, on a logarithmic scale, and a ``label`` that shows it."""
 
     STEPS_AN_OCTAVE, OCTAVES = 4, 4
 
     def __init__(self, tip: str) -> None:
-        super().__init__()
-        self.slider, self.label = QSlider(Qt.Orientation.Horizontal), QLabel("× 1")
-        self.slider.setRange(*(sign * self.OCTAVES * self.STEPS_AN_OCTAVE for sign in (-1, 1)))
-        self.slider.valueChanged.connect(self._show)
-        self.label.setMinimumWidth(50)
-        self.setToolTip(tip)
-        layout = row(self.slider, self.label)
-        layout.setContentsMargins(0, 0, 0, 0)
-        self.setLayout(layout)
+        reach = self.OCTAVES * self.STEPS_AN_OCTAVE
+        super().__init__(Qt.Orientation.Horizontal, toolTip=tip, minimum=-reach, maximum=reach)
+        self.label = QLabel("× 1", minimumWidth=50)
+        self.valueChanged.connect(lambda: self.label.setText(f"× {self.factor:.2g}"))
 
     @property
     def factor(self) -> float:
-        return 2 ** (self.slider.value() / self.STEPS_AN_OCTAVE)
-
-    def _show(self) -> None:
-        self.label.setText(f"× {self.factor:.2g}")
+        return 2 ** (self.value() / self.STEPS_AN_OCTAVE)
 
 
-class NoiseReport(QWidget):
-    """The noise in words and as a plot."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.words, self.plot = QLabel(), QLabel()
-        self.words.setWordWrap(True)
-        self.words.setTextFormat(Qt.TextFormat.PlainText)
-        self.words.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
-        layout = QVBoxLayout(self)
-        layout.setContentsMargins(0, 0, 0, 0)
-        layout.addWidget(self.words)
-        layout.addWidget(self.plot, alignment=Qt.AlignmentFlag.AlignHCenter)
-
-    def describe(self, words: str, plot: np.ndarray) -> None:
-        height, width, _ = plot.shape
-        pixels, ratio = plot.tobytes(), self.devicePixelRatioF()
-        image = QImage(pixels, width, height, 3 * width, QImage.Format.Format_RGB888)
-        smoothly = Qt.TransformationMode.SmoothTransformation
-        pixmap = QPixmap(image.scaledToWidth(round(PLOT_WIDTH * ratio), smoothly))
-        pixmap.setDevicePixelRatio(ratio)
-        self.words.setText(words)
-        self.plot.setPixmap(pixmap)
+def pixmap_of(plot: np.ndarray, ratio: float) -> QPixmap:
+    """An RGB picture at the panel's width, on a screen with this pixel ratio."""
+    (height, width, _), pixels = plot.shape, plot.tobytes()
+    image = QImage(pixels, width, height, 3 * width, QImage.Format.Format_RGB888)
+    smoothly = Qt.TransformationMode.SmoothTransformation
+    pixmap = QPixmap(image.scaledToWidth(round(PLOT_WIDTH * ratio), smoothly))
+    pixmap.setDevicePixelRatio(ratio)
+    return pixmap

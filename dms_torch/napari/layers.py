@@ -10,7 +10,6 @@ import numpy as np
 PREVIEW_PIXELS = 2**19
 """More of the view would be previewed more slowly."""
 _PLACEMENT = "scale", "translate", "rotate", "shear", "affine", "units", "axis_labels"
-_LOOK = "colormap", "contrast_limits", "gamma", "blending", "rendering"
 
 
 class Source(NamedTuple):
@@ -32,11 +31,8 @@ class Source(NamedTuple):
     def is_lazy(self) -> bool:
         """Whether the results are to be computed only as they are looked at."""
         first = self.levels[0]
-        return (
-            len(self.levels) > 1
-            or not isinstance(first, np.ndarray)
-            or isinstance(first, np.memmap)
-        )
+        in_memory = isinstance(first, np.ndarray) and not isinstance(first, np.memmap)
+        return len(self.levels) > 1 or not in_memory
 
     def shape(self, level: int = 0) -> tuple[int, ...]:
         """Without the colours."""
@@ -84,10 +80,6 @@ def placement_of(layer: Any, view: View | None = None) -> dict[str, Any]:
         settings["translate"] = layer.affine.inverse(layer.data_to_world(corner))
         settings["scale"] = layer.scale * factors
     return settings
-
-
-def look_of(layer: Any) -> dict[str, Any]:
-    return {"rgb": layer.rgb} | {name: getattr(layer, name) for name in _LOOK}
 
 
 def view_of(layer: Any, dims: Any) -> View:

@@ -9,24 +9,24 @@ from typing import Any
 import napari
 from napari.layers import Image, Labels
 from napari.utils.notifications import show_info
-from qtpy.QtCore import QTimer
+from qtpy.QtCore import Qt, QTimer
 from qtpy.QtWidgets import (
     QCheckBox,
-    QComboBox,
     QDoubleSpinBox,
     QFileDialog,
     QFormLayout,
+    QLabel,
     QProgressBar,
     QPushButton,
     QScrollArea,
     QWidget,
 )
 
-from dms_torch.napari.controls import FactorSlider, LayerBox, NoiseReport, row
+from dms_torch.napari.controls import FactorSlider, LayerBox, choice, pixmap_of, row
 from dms_torch.napari.layers import Settings, Source, source_of, view_of
-from dms_torch.napari.runner import Runner, Work, notifying
-from dms_torch.napari.showing import Preview, add_results, add_table
-from dms_torch.segmentation import hints
+from dms_torch.napari.runner import Runner, notifying
+from dms_torch.napari.showing import Preview, add_results
+from dms_torch.segmentation.hints import KINDS
 
 MODELS = {"D-MS: sharp contours": "dms", "Network: cleanest image": "unrolled"}
 AXES = {  # whether it is a volume, and a movie
@@ -36,10 +36,11 @@ AXES = {  # whether it is a volume, and a movie
     "Movie of volumes": (True, True),
 }
 MARKS = {"is measured": "measured", "is to be filled": "missing", "is where to work": "within"}
-KINDS = {"any kind": None} | {kind: kind for kind in hints.KINDS}
+EXTRAS = {"removed": "what was removed", "regions": "regions"}
+OBJECTS = {"any kind": None} | {kind: kind for kind in KINDS}
 SETTLE_MILLISECONDS = 80
 """A preview waits for the sliders and the view to rest this long."""
-_PLAN_FILES = "Plans (*.safetensors);;All files (*)"
+_PLAN_NAME, _PLAN_FILES = "plan.safetensors", "Plans (*.safetensors);;All files (*)"
 
 
 class Panel(QScrollArea):
@@ -48,7 +49,6 @@ class Panel(QScrollArea):
     Attributes:
         fitted: the plan in hand, a ``work.Fitted``.
         tuned: the layer that it last denoised, with its ``Source``: what the sliders preview.
-        busy_with: the layer that is being denoised.
     """
 
     def __init__(self, napari_viewer: napari.Viewer) -> None:
@@ -57,59 +57,45 @@ class Panel(QScrollArea):
         self.runner, self.previewer = Runner(self), Runner(self)
         self.fitted: Any = None
         self.tuned: tuple[Any, Source] | None = None
-        self.busy_with: Any = None
         self._make_controls()
         self._lay_out()
         self._connect()
-        self._enable()
+        self._refresh()
 
     def _make_controls(self) -> None:
         layers = self.viewer.layers
         self.image = LayerBox(layers, (Image,))
         self.image.layer = layers.selection.active
-        self.model, self.axes = QComboBox(), QComboBox()
-        self.model.addItems(MODELS)
-        self.axes.addItems(AXES)
-        self.axes.setToolTip("In 3-D the spacing is the layer's scale.")
-        self.blur_layer, self.blur_width = LayerBox(layers, (Image,), "Gaussian"), QDoubleSpinBox()
+        self.model = choice(MODELS)
+        self.axes = choice(AXES, "In 3-D the spacing is the layer's scale.")
+        self.blur_layer = LayerBox(layers, (Image,), "Gaussian")
         self.blur_layer.setToolTip("The blur to undo: a Gaussian, or a layer that holds the PSF.")
+        pixels = partial(QDoubleSpinBox, suffix=" px")
+        self.blur_width = pixels(specialValueText="none", singleStep=0.1)
         self.blur_width.setToolTip("The Gaussian's σ")
-        self.blur_width.setSingleStep(0.1)
-        self.blur_width.setSuffix(" px")
-        self.blur_width.setSpecialValueText("none")
         self.mask_layer = LayerBox(layers, (Labels, Image), "none")
-        self.marks = QComboBox()
-        self.marks.addItems(MARKS)
-        self.marks.setToolTip("What is not zero in the mask")
-        self.extras = {"removed": QCheckBox("what was removed"), "regions": QCheckBox("regions")}
-        self.kind, self.diameter = QComboBox(), QDoubleSpinBox()
-        self.kind.addItems(KINDS)
-        self.kind.setToolTip("Things on a background, cells within walls, or grains")
+        self.marks = choice(MARKS, "What is not zero in the mask")
+        self.extras = {name: QCheckBox(text) for name, text in EXTRAS.items()}
+        self.kind = choice(OBJECTS, "Things on a background, cells within walls, or grains")
+        self.diameter = pixels(specialValueText="any size", maximum=9999, decimals=0)
         self.diameter.setToolTip("A usual object's width")
-        self.diameter.setRange(0, 9999)
-        self.diameter.setDecimals(0)
-        self.diameter.setSuffix(" px")
-        self.diameter.setSpecialValueText("any size")
         self.beta = FactorSlider("A larger β gives smoother regions.")
         self.lam = FactorSlider("A larger λ gives fewer contours.")
-        self.bar, self.noise = QProgressBar(), NoiseReport()
+        self.bar, self.plot = QProgressBar(), QLabel(alignment=Qt.AlignmentFlag.AlignHCenter)
+        self.words = QLabel(wordWrap=True, textFormat=Qt.TextFormat.PlainText)
+        self.words.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
         self.buttons = {
             "denoise": self._button("Denoise", "Find the noise, tune, and denoise", self.denoise),
             "segment": self._button("Segment", "Denoise, and find the objects", self.segment),
             "cancel": self._button("Cancel", "Stop the work", self.runner.cancel),
             "apply": self._button("Apply plan", "Denoise with the plan and sliders", self.apply),
-            "save": self._button("Save…", "For dms-torch denoise --plan", self._ask_to_save),
-            "load": self._button("Load…", "A plan that was saved", self._ask_to_load),
+            "save": self._button("Save…", "For dms-torch denoise --plan", self.save),
+            "load": self._button("Load…", "A plan that was saved", self.load),
         }
 
     def _button(self, text: str, tip: str, action: Callable[[], None]) -> QPushButton:
-        def pressed() -> None:
-            with notifying():
-                action()
-
-        button = QPushButton(text)
-        button.setToolTip(tip)
-        button.clicked.connect(pressed)
+        button, guarded = QPushButton(text, toolTip=tip), notifying()(action)
+        button.clicked.connect(lambda: guarded())  # without the signal's argument
         return button
 
     def _lay_out(self) -> None:
@@ -124,27 +110,26 @@ class Panel(QScrollArea):
         form.addRow("Objects", row(self.kind, self.diameter))
         form.addRow(row(buttons["denoise"], buttons["segment"], buttons["cancel"]))
         form.addRow(self.bar)
-        form.addRow("β", self.beta)
-        form.addRow("λ", self.lam)
+        form.addRow("β", row(self.beta, self.beta.label))
+        form.addRow("λ", row(self.lam, self.lam.label))
         form.addRow(row(buttons["apply"], buttons["save"], buttons["load"]))
-        form.addRow(self.noise)
+        form.addRow(self.words)
+        form.addRow(self.plot)
         self.setWidget(content)
         self.setWidgetResizable(True)
         self.setMinimumWidth(content.sizeHint().width() + 60)
 
     def _connect(self) -> None:
-        self.settling = QTimer(self)
-        self.settling.setSingleShot(True)
+        self.settling = QTimer(self, singleShot=True)
         self.settling.timeout.connect(self._start_preview)
         for control in (self.beta, self.lam):
-            control.slider.valueChanged.connect(self._moved)
+            control.valueChanged.connect(self._moved)
         camera, dims = self.viewer.camera.events, self.viewer.dims.events
         for event in (camera.center, camera.zoom, dims.point, dims.order, dims.ndisplay):
             event.connect(self._moved)
         self.viewer.layers.events.removed.connect(self._layer_removed)
-        self.blur_layer.currentIndexChanged.connect(self._enable)
-        self.runner.progressed.connect(self._show_progress)
-        self.runner.ended.connect(self._ended)
+        self.blur_layer.currentIndexChanged.connect(self._refresh)
+        self.runner.changed.connect(self._refresh)
 
     @property
     def factors(self) -> tuple[float, float]:
@@ -152,97 +137,58 @@ class Panel(QScrollArea):
 
     def denoise(self) -> None:
         """Fit a plan to each slice, volume or movie of the chosen layer, and apply it."""
-        self._run(self._fitting(), (1, 1))
+        self._run(self._settings())
 
     def segment(self) -> None:
         """The same, and find the objects."""
-        (layer, source), fitting = self._chosen(), self._fitting()
-        kind, diameter = KINDS[self.kind.currentText()], self.diameter.value() or None
-        if source.is_lazy:
-            raise ValueError(
-                "Objects are measured in memory, but this layer is lazy or multiscale. "
-                "Add a part of it as a NumPy array, or run dms-torch segment on its file."
-            )
-
-        def job(work: Any, report: Callable[..., None]) -> Any:
-            fitted = fitting(work, source, report)
-            return fitted, *work.segmented(fitted, source, kind, diameter, report)
-
-        def show(result: Any) -> None:
-            fitted, results, table, summary = result
-            self._show(layer, source, fitted, results)
-            add_table(self.viewer.layers[-1], table)
-            show_info(summary)
-
-        self._start(job, show, layer)
+        self._run(self._settings(), hints=(self.kind.currentData(), self.diameter.value() or None))
 
     def apply(self) -> None:
         """Apply the plan in hand, as the sliders have it, to the chosen layer."""
-        fitted = self.fitted
-        self._run(lambda *_: fitted, self.factors)
+        self._run(self.fitted, self.factors)
 
-    def save(self, path: str) -> None:
+    def save(self, path: str = "") -> None:
         fitted, factors = self.fitted, self.factors
-        self._start(lambda *_: fitted.plan(factors).save(path), lambda _: show_info("Plan saved."))
-
-    def load(self, path: str) -> None:
-        self._start(lambda work, _: work.loaded(path), partial(self._hold, tuned=None))
-
-    def _ask_to_save(self) -> None:
-        if path := QFileDialog.getSaveFileName(self, "Save", "plan.safetensors", _PLAN_FILES)[0]:
-            self.save(path)
-
-    def _ask_to_load(self) -> None:
-        if path := QFileDialog.getOpenFileName(self, "Load", "", _PLAN_FILES)[0]:
-            self.load(path)
-
-    def _chosen(self) -> tuple[Any, Source]:
-        if (layer := self.image.layer) is None:
-            raise ValueError("There is no image. Open one, or try File > Open Sample > dms-torch.")
-        return layer, source_of(layer, self.mask_layer.layer, MARKS[self.marks.currentText()])
-
-    def _fitting(self) -> Callable[..., Any]:
-        """The work that finds a plan, as the controls now stand."""
-        bead, view = self.blur_layer.layer, view_of(self._chosen()[0], self.viewer.dims)
-        blur = self.blur_width.value() or None if bead is None else source_of(bead)
-        settings = Settings(MODELS[self.model.currentText()], *AXES[self.axes.currentText()], blur)
-        return lambda work, source, report: work.fitted_to(source, settings, view, report)
-
-    def _run(self, find_plan: Callable[..., Any], factors: tuple[float, float]) -> None:
-        layer, source = self._chosen()
-        wanted = [name for name, box in self.extras.items() if box.isChecked()]
-        if len(source.levels) > 1 and "regions" in wanted:
-            raise ValueError(
-                "Regions need a whole frame in memory, but this layer is multiscale. "
-                'Untick "regions", or add a part of it as a NumPy array.'
+        if path := path or QFileDialog.getSaveFileName(self, "Save", _PLAN_NAME, _PLAN_FILES)[0]:
+            self.runner.start(
+                lambda *_: fitted.adjusted(factors).plans[0].save(path),
+                lambda _: show_info("Plan saved."),
             )
 
-        def job(work: Any, report: Callable[..., None]) -> Any:
-            fitted = work.for_levels(find_plan(work, source, report), source, report)
-            plans = [fitted.plan(factors, level) for level in range(len(fitted.plans))]
-            fitted = fitted._replace(plans=plans)
-            return fitted, work.results(fitted, source, wanted, report)
+    def load(self, path: str = "") -> None:
+        if path := path or QFileDialog.getOpenFileName(self, "Load", "", _PLAN_FILES)[0]:
+            self.runner.start(lambda work, _: work.loaded(path), partial(self._hold, tuned=None))
 
-        self._start(job, lambda result: self._show(layer, source, *result), layer)
+    def _settings(self) -> Settings:
+        bead = self.blur_layer.layer
+        blur = self.blur_width.value() or None if bead is None else source_of(bead)
+        return Settings(self.model.currentData(), *self.axes.currentData(), blur)
 
-    def _show(self, layer: Any, source: Source, fitted: Any, results: dict[str, Any]) -> None:
-        self._hold(fitted._replace(fit=None), (layer, source))
-        add_results(self.viewer, layer, results, fitted.plans[0].noise.sigma)
+    def _run(self, how: Any, factors: tuple[float, float] = (1, 1), hints: Any = None) -> None:
+        if (layer := self.image.layer) is None:
+            raise ValueError("There is no image. Open one, or try File > Open Sample > dms-torch.")
+        source = source_of(layer, self.mask_layer.layer, self.marks.currentData())
+        view = view_of(layer, self.viewer.dims)
+        wanted = [name for name, box in self.extras.items() if box.isChecked()]
 
-    def _start(self, work: Work, then: Callable[[Any], None], layer: Any = None) -> None:
+        def show(outcome: Any) -> None:
+            fitted, results, objects = outcome
+            self._hold(fitted._replace(fit=None), (layer, source))
+            add_results(self.viewer, layer, results, fitted.plans[0].noise.sigma, objects)
+
         self.previewer.cancel()
-        self.runner.start(work, then)
-        self.busy_with = layer
-        self._enable()
+        request = how, factors, source, view, wanted, hints
+        self.runner.start(lambda work, report: work.run(*request, report), show, layer)
 
     def _hold(self, fitted: Any, tuned: tuple[Any, Source] | None) -> None:
         """Take a new plan, from whose values the sliders now start."""
         self.fitted, self.tuned = fitted, tuned
-        self.noise.describe(fitted.words, fitted.plot)
+        self.words.setText(fitted.words)
+        self.plot.setPixmap(pixmap_of(fitted.plot, self.devicePixelRatioF()))
         for control in (self.beta, self.lam):
-            control.slider.setValue(0)
+            control.setValue(0)
         self._start_preview()
-        self._enable()
+        self._refresh()
 
     def _moved(self) -> None:
         self.settling.start(SETTLE_MILLISECONDS)
@@ -255,12 +201,12 @@ class Panel(QScrollArea):
             (layer, source), fitted, factors = self.tuned, self.fitted, self.factors
             view = view_of(layer, self.viewer.dims)
             self.previewer.start(
-                lambda work, report: work.preview(fitted, factors, source, view, report),
+                lambda work, _: work.preview(fitted.adjusted(factors), source, view),
                 partial(self.preview.show, layer, view),
             )
 
     def _layer_removed(self, event: Any) -> None:
-        if event.value is self.busy_with:
+        if self.runner.task and event.value is self.runner.task.layer:
             self.runner.cancel()
             show_info("Denoising was cancelled, since its layer was deleted.")
         if self.tuned and event.value is self.tuned[0]:
@@ -268,16 +214,7 @@ class Panel(QScrollArea):
             self.previewer.cancel()
             self._moved()
 
-    def _show_progress(self, activity: str, done: int, total: int) -> None:
-        self.bar.setRange(0, max(total, 1))
-        self.bar.setValue(done)
-        self.bar.setFormat(f"{activity} {done + 1} of {total}" if total > 1 else f"{activity}…")
-
-    def _ended(self) -> None:
-        self.busy_with = None
-        self._enable()
-
-    def _enable(self) -> None:
+    def _refresh(self) -> None:
         idle, planned = self.runner.task is None, self.fitted is not None
         usable = {"cancel": not idle, "apply": idle and planned, "save": idle and planned}
         for name, button in self.buttons.items():
@@ -286,3 +223,8 @@ class Panel(QScrollArea):
             control.setEnabled(idle and planned and self.fitted.plans[0].model == "dms")
         self.blur_width.setEnabled(self.blur_layer.currentIndex() <= 0)
         self.bar.setVisible(not idle)
+        if self.runner.task:
+            activity, done, total = self.runner.task.progress
+            self.bar.setRange(0, max(total, 1))
+            self.bar.setValue(done)
+            self.bar.setFormat(f"{activity} {done + 1} of {total}" if total > 1 else f"{activity}…")

@@ -18,6 +18,7 @@ POLL_MILLISECONDS = 30
 
 Work = Callable[[Any, Callable[..., None]], Any]
 """Takes the module ``work``, and a function to report progress to."""
+Then = Callable[[Any], None]
 
 
 @contextmanager
@@ -30,30 +31,28 @@ def notifying() -> Iterator[None]:
 
 
 class _Task:
-    def __init__(self, work: Work, then: Callable[[Any], None], pool: ThreadPoolExecutor) -> None:
-        self.then, self.cancelled = then, threading.Event()
+    def __init__(self, work: Work, then: Then, layer: Any, pool: ThreadPoolExecutor) -> None:
+        self.then, self.layer, self.cancelled = then, layer, threading.Event()
         self.progress = "Starting", 0, 0
         self.future = pool.submit(self._run, work)
 
     def _run(self, work: Work) -> Any:
-        self._check()
-        with watching(self._check):
+        self._report("Starting")
+        with watching(self._report):
             return work(import_module("dms_torch.napari.work"), self._report)
 
-    def _report(self, activity: str, done: int = 0, total: int = 0) -> None:
-        self._check()
-        self.progress = activity, done, total
-
-    def _check(self) -> None:
+    def _report(self, activity: str = "", done: int = 0, total: int = 0) -> None:
+        """Every step of the work comes by here, and so can be its last."""
         if self.cancelled.is_set():
             raise CancelledError
+        if activity:
+            self.progress = activity, done, total
 
 
 class Runner(QObject):
     """One task at a time. The interface polls it, so the work never touches a widget."""
 
-    progressed = Signal(str, int, int)
-    ended = Signal()
+    changed = Signal()
 
     def __init__(self, parent: Any) -> None:
         super().__init__(parent)
@@ -63,12 +62,13 @@ class Runner(QObject):
         self.timer.timeout.connect(self._poll)
         QCoreApplication.instance().aboutToQuit.connect(self.cancel)
 
-    def start(self, work: Work, then: Callable[[Any], None]) -> None:
-        """Cancel any task, and begin this one. ``then`` gets its result, on this thread."""
+    def start(self, work: Work, then: Then, layer: Any = None) -> None:
+        """Cancel any task, and begin this one on a ``layer``. ``then`` gets its result, here."""
         self.cancel()
-        self.task = _Task(work, then, self.pool)
+        self.task = _Task(work, then, layer, self.pool)
         self.destroyed.connect(self.task.cancelled.set)
         self.timer.start(POLL_MILLISECONDS)
+        self.changed.emit()
 
     def cancel(self) -> None:
         """The work stops at its next step. Whatever it gives is dropped."""
@@ -78,7 +78,7 @@ class Runner(QObject):
     def _poll(self) -> None:
         if (task := self.task) is None:
             return
-        self.progressed.emit(*task.progress)
+        self.changed.emit()
         if task.future.done():
             with notifying():
                 self._end(task).then(task.future.result())
@@ -87,5 +87,5 @@ class Runner(QObject):
         self.task = None
         self.timer.stop()
         self.destroyed.disconnect(task.cancelled.set)
-        self.ended.emit()
+        self.changed.emit()
         return task

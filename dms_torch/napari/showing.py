@@ -5,31 +5,30 @@ from __future__ import annotations
 from typing import Any
 
 from napari.layers import Layer
+from napari.utils.notifications import show_info
 
 from dms_torch.napari.controls import PREVIEW
-from dms_torch.napari.layers import View, look_of, placement_of
+from dms_torch.napari.layers import View, placement_of
 
 REMOVED_SIGMAS = 3
 """What was removed is shown from this many σ below zero to as many above."""
 CONTOUR_COLOURS = {None: "transparent", 0: "transparent", 1: "#ff9500"}
+_LOOK = "rgb", "colormap", "contrast_limits", "gamma", "blending", "rendering"
 
 
-def add_results(viewer: Any, layer: Any, results: dict[str, list[Any]], sigma: float) -> None:
-    """What was removed lies hidden over the denoised image, and the labels on top."""
+def add_results(
+    viewer: Any, layer: Any, results: dict[str, list[Any]], sigma: float, objects: Any
+) -> None:
+    """The results lie in their order. What was removed is hidden."""
     limit = REMOVED_SIGMAS * sigma or 1
-    for name in ("denoised", "removed", "regions", "objects", "contours"):
-        if levels := results.get(name):
-            settings = placement_of(layer) | {"multiscale": len(levels) > 1}
-            if name == "removed":
-                settings |= {"contrast_limits": (-limit, limit), "visible": False}
-            data = levels if len(levels) > 1 else levels[0]
-            viewer.add_layer(_layer(layer, name, data, settings))
-
-
-def add_table(layer: Any, table: dict[str, Any]) -> None:
-    """napari shows a label's row under the pointer, if no two rows have the same label."""
-    one_frame = len(set(table["frame"].tolist())) == 1
-    layer.features = {"index": table["label"], **table} if one_frame else table
+    for name, levels in results.items():
+        settings = placement_of(layer) | {"multiscale": len(levels) > 1}
+        if name == "removed":
+            settings |= {"contrast_limits": (-limit, limit), "visible": False}
+        if name == "objects":
+            settings["features"], summary = objects
+            show_info(summary)
+        viewer.add_layer(_layer(layer, name, levels if len(levels) > 1 else levels[0], settings))
 
 
 class Preview:
@@ -60,7 +59,7 @@ class Preview:
 
 def _layer(source: Any, name: str, data: Any, settings: dict[str, Any]) -> Layer:
     own: dict[str, Any] = {
-        "denoised": look_of(source),
+        "denoised": {name: getattr(source, name) for name in _LOOK},
         "removed": {"rgb": source.rgb},
         "contours": {"colormap": CONTOUR_COLOURS, "opacity": 1},
         "regions": {"opacity": 0.3},

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 
+from dms_torch.io.pyramid import nearest
 from dms_torch.model.psf import prepare_kernels
 from dms_torch.napari.layers import Settings, Source, View
 from dms_torch.noise.estimation import Estimate
@@ -42,10 +43,34 @@ class Fitted(NamedTuple):
     plot: np.ndarray
     fit: Callable[[Series], Plan] | None = None
 
-    def plan(self, factors: tuple[float, float], level: int = 0) -> Plan:
+    def adjusted(self, factors: tuple[float, float]) -> Fitted:
         """With β and λ multiplied by the sliders' factors."""
-        plan = self.plans[level]
-        return plan if factors == (1, 1) else plan.adjusted(*factors)
+        if factors == (1, 1):
+            return self
+        return self._replace(plans=[plan.adjusted(*factors) for plan in self.plans])
+
+
+def run(
+    how: Settings | Fitted,
+    factors: tuple[float, float],
+    source: Source,
+    view: View,
+    wanted: list[str],
+    hints: tuple[str | None, float | None] | None,
+    report: Report,
+) -> tuple[Fitted, dict[str, list[Any]], Any]:
+    """The plans, the layers, and with the ``hints`` for objects, their table and a sentence."""
+    if (hints and source.is_lazy) or ("regions" in wanted and len(source.levels) > 1):
+        raise ValueError(
+            "Objects and regions need a whole frame in memory, but this layer is lazy or "
+            "multiscale. Add a part of it as a NumPy array, or run dms-torch segment on its file."
+        )
+    fitted = how if isinstance(how, Fitted) else fitted_to(source, how, view, report)
+    fitted = _for_levels(fitted, source, report).adjusted(factors)
+    if not hints:
+        return fitted, results(fitted, source, wanted, report), None
+    objects = Objects(*hints, pixel_size=source.scale[-fitted.plans[0].lattice.ndim :])
+    return fitted, results(fitted, source, wanted, report, objects.output), _table(objects)
 
 
 def fitted_to(source: Source, settings: Settings, view: View, report: Report) -> Fitted:
@@ -71,7 +96,7 @@ def loaded(path: str) -> Fitted:
     return _described(plan, Estimate(plan.noise), notes)
 
 
-def for_levels(fitted: Fitted, source: Source, report: Report) -> Fitted:
+def _for_levels(fitted: Fitted, source: Source, report: Report) -> Fitted:
     """Coarser levels have less noise, so each has a plan of its own.
 
     Made from the finest level's result, one glance at them would denoise all of it.
@@ -86,22 +111,10 @@ def for_levels(fitted: Fitted, source: Source, report: Report) -> Fitted:
 
 
 def results(
-    fitted: Fitted,
-    source: Source,
-    wanted: Sequence[str],
-    report: Report,
+    fitted: Fitted, source: Source, wanted: Sequence[str], report: Report, top: Output = CONTOURS
 ) -> dict[str, list[Any]]:
-    """The levels of the denoised image, of its contours, and of whatever else is ``wanted``."""
-    outputs = [DENOISED, CONTOURS, *(x for x in EXTRAS if x.name in wanted)]
-    return _layers(fitted, source, outputs, report)
-
-
-def _layers(
-    fitted: Fitted,
-    source: Source,
-    outputs: Sequence[Output],
-    report: Report,
-) -> dict[str, list[Any]]:
+    """The levels of the denoised image, of whatever else is ``wanted``, and of the ``top`` one."""
+    outputs = [DENOISED, *(x for x in EXTRAS if x.name in wanted), top]
     layers: dict[str, list[Any]] = {output.name: [] for output in outputs}
     for level, plan in enumerate(fitted.plans):
         series = _series_for(plan, source, level)
@@ -118,25 +131,19 @@ def _layers(
     return layers
 
 
-def segmented(
-    fitted: Fitted, source: Source, kind: str | None, diameter: float | None, report: Report
-) -> tuple[dict[str, list[Any]], dict[str, Any], str]:
-    """The denoised image and its objects, their table in the layer's scale, and their number."""
-    plan = fitted.plans[0]
-    objects = Objects(kind, diameter, pixel_size=source.scale[-plan.lattice.ndim :])
-    layers = _layers(fitted, source, [DENOISED, objects.output], report)
+def _table(objects: Objects) -> tuple[dict[str, Any], str]:
     tables = [x.table | {"frame": [k] * x.count} for k, x in sorted(objects.found.items())]
     table = {name: np.concatenate([x[name] for x in tables]) for name in tables[0]}
+    if len(tables) == 1:  # napari then shows a label's row under the pointer
+        table = {"index": table["label"], **table}
     first = objects.found[0]
     chosen = f' Kind "{first.kind}", diameter {first.diameter:.0f} px.' * bool(first.count)
-    return layers, table, f"{len(table['label'])} object(s).{chosen}"
+    return table, f"{len(table['label'])} object(s).{chosen}"
 
 
-def preview(
-    fitted: Fitted, factors: tuple[float, float], source: Source, view: View, report: Report
-) -> dict[str, np.ndarray]:
+def preview(fitted: Fitted, source: Source, view: View) -> dict[str, np.ndarray]:
     """The denoised image and contours in the view, as they would be in the whole."""
-    plan = fitted.plan(factors, view.level)
+    plan = fitted.plans[view.level]
     series = _series_for(plan, source, view.level)
     job, frames = Job(series, plan, [IMAGE, CONTOURS]), _frames_in(view, series)
     box = slice(0, series.shape[1]), *view.window[frames.ndim :]
@@ -165,11 +172,9 @@ def _count(report: Report, total: int, solved: Solved) -> None:
 
 
 def _described(plan: Plan, estimate: Estimate, notes: Sequence[str]) -> Fitted:
-    words = "\n".join(
-        map(str, filter(None, [estimate.noise, estimate.evidence, estimate.caveat, *notes]))
-    )
+    parts = filter(None, [estimate.noise, estimate.evidence, estimate.caveat, *notes])
     # The panel is narrow, so the two charts go one above the other.
-    return Fitted([plan], words, np.vstack(np.hsplit(plot_noise(estimate), 2)))
+    return Fitted([plan], "\n".join(map(str, parts)), np.vstack(np.hsplit(plot_noise(estimate), 2)))
 
 
 def _series_for(plan: Plan, source: Source, level: int) -> Series:
@@ -197,10 +202,7 @@ def _marks(source: Source, level: int) -> Any:
     if not isinstance(marks, da.Array):
         marks = da.from_array(marks, name=False) if source.is_lazy else np.asarray(marks)
     shape = source.shape(level)
-    for axis in range(-marks.ndim, 0):
-        if (length := marks.shape[axis]) != shape[axis]:
-            marks = np.take(marks, np.arange(shape[axis]) * length // shape[axis], axis)
-    marks = (marks != 0) != (source.marks == "missing")
+    marks = (nearest(marks, shape[-marks.ndim :]) != 0) != (source.marks == "missing")
     return marks[(*[None] * (len(shape) - marks.ndim), ..., *[None] * source.rgb)]
 
 

@@ -56,9 +56,9 @@ def test_one_button_denoises_a_grey_layer_in_place(user):
     assert (image.colormap.name, image.contrast_limits, image.gamma) == tuple(look.values())
     for layer in (image, removed, regions, contours):
         assert layer.data_to_world((9, 4)) == pytest.approx(source.data_to_world((9, 4)))
-    words, evidence = user.panel.noise.words.text().splitlines()
+    words, evidence = user.panel.words.text().splitlines()
     assert (words, bool(evidence)) == (str(out.noise), True)
-    assert not user.panel.noise.plot.pixmap().isNull()
+    assert not user.panel.plot.pixmap().isNull()
     assert user.panel.image.layer is source
     drawn = user.viewer.screenshot(flash=False)[..., :3]
     assert (drawn == (255, 149, 0)).all(-1).any()
@@ -94,8 +94,10 @@ def test_a_button_finds_and_measures_the_objects(user):
     centres = np.reshape(np.mgrid[16:96:32, 16:96:32], (2, 9, 1, 1))
     discs = (np.hypot(*(np.indices((96, 96))[:, None] - centres)) < 9).any(0)
     user.viewer.add_image(discs + 0.2 * torch.randn(96, 96).numpy(), scale=(2, 2))
+    user.panel.extras["removed"].setChecked(True)
     user.press("segment")
-    objects = user.viewer.layers[-1]
+    *_, removed, objects = user.viewer.layers
+    assert removed.data.std() == pytest.approx(0.2, rel=0.15)
     assert (objects.data.max(), "9 object(s)" in user.notes[-1].message) == (9, True)
     assert objects.features["area"].mean() == pytest.approx(4 * discs.sum() / 9, rel=0.05)
 
@@ -143,9 +145,11 @@ def test_a_multiscale_layer_stays_multiscale_and_takes_a_mask(user):
     assert not isinstance(image.data[0], np.ndarray)
     assert np.std(np.asarray(image.data[0]) - clean) < 0.02
     assert np.asarray(image.data[1]).max() < 1.2
-    user.panel.lam.slider.setValue(4)
+    user.panel.lam.setValue(4)
     user.wait()
     assert user.viewer.layers["denoised (preview)"].data.max() < 1.2
+    user.press("segment")
+    assert "need a whole frame" in user.errors()[0]
 
 
 @pytest.mark.parametrize("as_layer", [False, True])
@@ -172,8 +176,8 @@ def test_the_sliders_preview_the_view_and_the_command_applies_their_plan(user):
     user.press("denoise")
     user.viewer.camera.zoom *= 4
     user.viewer.screenshot(flash=False)
-    user.panel.beta.slider.setValue(-12)
-    user.panel.lam.slider.setValue(-4)
+    user.panel.beta.setValue(-12)
+    user.panel.lam.setValue(-4)
     user.wait()
     preview = user.viewer.layers["denoised (preview)"]
     top, left = np.round(source.world_to_data(preview.data_to_world((0, 0)))).astype(int)
