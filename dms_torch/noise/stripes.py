@@ -32,9 +32,8 @@ def _row_deviation(planes: Tensor) -> float:
     part = planes[:: math.ceil(len(planes) / 3), top : top + _MOST_ROWS, ::step]
     bends = part.diff(n=2, dim=1).numpy()
     limit = 3 * _deviation(bends[..., ::8].ravel())
-    quarters = [
-        x.mean(2, dtype=float) for x in np.array_split(bends.clip(-limit, limit), 4, axis=2)
-    ]
+    bends = bends.clip(-limit, limit) / (limit or 1)  # so that no square overflows
+    quarters = [x.mean(2, dtype=float) for x in np.array_split(bends, 4, axis=2)]
     first, second, third, fourth = quarters
     pairs = (first, third), (second, fourth), (first, fourth)
     both = np.reshape([[a + k * b for a, b in pairs] for k in (1, -1)], (2, len(pairs), -1))
@@ -48,7 +47,7 @@ def _row_deviation(planes: Tensor) -> float:
     repeats = np.abs(lags[2:]).max() > 0.45
     if not lags[0] < (-2 / 3 if repeats else -0.5):
         return 0.0
-    return math.sqrt((sums - differences).mean() / 4 / 6)
+    return float(limit) * math.sqrt((sums - differences).mean() / 4 / 6)
 
 
 def _deviation(values: np.ndarray) -> np.ndarray:
