@@ -93,9 +93,9 @@ def _weak_texture_level(patches: Tensor) -> Level:
 def _gradient_modes(rows: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
     """Orthonormal patches, as columns, and the sum of the squared differences across each.
 
-    They span all but the constant. Smooth shading counts as 0: it hides no noise, and a shaded patch
-    would pass for weak only where its noise happened to be low. Having columns of its own, it does
-    not round the noise away in float32 either.
+    They span all but the constant. Smooth shading counts as 0: it hides no noise, and a shaded
+    patch would pass for weak only where its noise happened to be low. Having columns of its own, it
+    does not round the noise away in float32 either.
     """
     size = rows * columns
     y, x = np.indices((rows, columns)).reshape(2, size)
