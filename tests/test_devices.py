@@ -8,7 +8,8 @@ import torch
 from torch.testing import assert_close
 
 import dms_torch as dms
-from dms_torch.cli import check_device, main
+from dms_torch.cli import main
+from dms_torch.pipeline import trials
 from tests.pretend_gpu import PretendGPU
 from tests.scenes import add_noise, photograph, psnr
 
@@ -153,10 +154,10 @@ def test_the_command_takes_float64_to_any_device(device):
 
 
 def test_check_device_prints_a_table_and_fails_on_a_wrong_result(monkeypatch, capsys):
-    monkeypatch.setattr(check_device, "SIDE", 24)
-    monkeypatch.setattr(check_device, "BATCH", 1)
-    monkeypatch.setattr(check_device, "ITERATIONS", 2)
-    monkeypatch.setattr(check_device, "_gradient", lambda x: x * (1 + x.is_cuda))
+    monkeypatch.setattr(trials, "SIDE", 24)
+    monkeypatch.setattr(trials, "BATCH", 1)
+    monkeypatch.setattr(trials, "ITERATIONS", 2)
+    monkeypatch.setattr(trials, "_gradient", lambda x: x * (1 + x.is_cuda))
     with PretendGPU():
         assert main(["check-device", "--device", "cuda"]) == 1
     lines = capsys.readouterr().out.splitlines()

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from dms_torch import __version__
-from dms_torch.cli import training_arguments
 from dms_torch.cli.messages import complain
+from dms_torch.cli.training_arguments import add_commands, positive
 from dms_torch.segmentation.hints import KINDS, MIN_DIAMETER
 
 _MODELS = {"denoise": "dms", "segment": "unrolled"}
@@ -22,15 +22,6 @@ class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         complain(f"error: {message}. See {self.prog} --help.")
         sys.exit(2)
-
-
-def _positive(text: str) -> float:
-    try:
-        if 0 < float(text) < math.inf:
-            return float(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a positive, finite number")
 
 
 def _whole(text: str) -> int:
@@ -45,7 +36,7 @@ def _blur(text: str) -> float | tuple[float, ...] | Path:
     except ValueError:
         return Path(text)
     if len(widths) == 1:
-        return _positive(text)
+        return positive(text)
     if len(widths) > 3 or not all(0 <= x < math.inf for x in widths) or not any(widths):
         raise argparse.ArgumentTypeError(f"{text!r} is not a width for each axis, such as 2.5,1,1")
     return widths
@@ -54,7 +45,7 @@ def _blur(text: str) -> float | tuple[float, ...] | Path:
 def _spacing(text: str) -> tuple[float, ...]:
     if len(steps := text.split(",")) != 3:
         raise argparse.ArgumentTypeError(f"{text!r} is not three numbers, such as 2,0.5,0.5")
-    return tuple(map(_positive, steps))
+    return tuple(map(positive, steps))
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -85,7 +76,7 @@ def build_parser() -> argparse.ArgumentParser:
     add = command("check-device", "Compare a GPU with the CPU, and time both.").add_argument
     add("--device", metavar="D", help="cuda, cuda:1, mps, ... (default: the GPU that there is)")
     # fmt: on
-    training_arguments.add_commands(commands)
+    add_commands(commands)
     return parser
 
 
@@ -110,7 +101,7 @@ def _add_inputs(parser: argparse.ArgumentParser) -> Any:
 
 def _add_files(parser: argparse.ArgumentParser) -> Any:
     add = _add_inputs(parser)
-    add("--max-pixels", type=_positive, metavar="N",
+    add("--max-pixels", type=positive, metavar="N",
         help="take no more into memory; stream or refuse a larger file (default: 500 million)")
     add = parser.add_argument_group("what to write").add_argument
     add("-o", "--output", required=True,
@@ -128,7 +119,7 @@ def _add_segment(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("what to find").add_argument
     add("--kind", choices=KINDS,
         help="things on a background, cells within walls, or grains (default: what it sees)")
-    add("--diameter", type=_positive, metavar="D",
+    add("--diameter", type=positive, metavar="D",
         help="a usual object's width in pixels (default: what it sees)")
     add("--channel", type=_whole, metavar="C",
         help="find them in this channel alone, counted from 0; they are measured in all")
@@ -164,7 +155,7 @@ def _add_how(parser: argparse.ArgumentParser, models: str) -> Any:
     add("--model", choices=["dms", "unrolled"], help=models)
     add("--weights", type=Path, metavar="FILE", help="for the network, from adapt or train")
     add("--noise", choices=["auto", "white"], help="find its kind (default), or take it as white")
-    add("--sigma", type=_positive, metavar="S",
+    add("--sigma", type=positive, metavar="S",
         help="the level of white noise in the file's own values, as 12.75 of 255")
     add("--blur", type=_blur, metavar="PSF_FILE|SIGMA",
         help="undo a blur: an image of a bead, or a Gaussian's sigma in pixels, as 1.5 or 2.5,1,1")

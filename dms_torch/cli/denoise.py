@@ -11,17 +11,16 @@ from functools import partial
 from typing import Any
 
 from dms_torch import __version__
-from dms_torch.cli.inputs import Reader
-from dms_torch.cli.jobs import FileJob, plan
+from dms_torch.cli.jobs import FileJob
 from dms_torch.cli.messages import complain, note
 from dms_torch.cli.plans import Planner, stale_plans
-from dms_torch.cli.processes import choose_device, cluster, own_share
+from dms_torch.cli.processes import cluster, own_share
 from dms_torch.cli.records import Record, Records, line_of
-from dms_torch.cli.runs import check_other_files, given_files, run_each
+from dms_torch.cli.runs import given_files, prepare, run_each
 from dms_torch.io.files import split_dataset
 from dms_torch.io.scene import Scene
 from dms_torch.io.streaming import Destination, write_outputs
-from dms_torch.pipeline.file_outputs import MAPS, file_outputs, map_destination, scene_results
+from dms_torch.pipeline.file_outputs import MAPS, extra_destinations, file_outputs, scene_results
 from dms_torch.pipeline.plan import Plan
 from dms_torch.pipeline.runner import Job
 from dms_torch.pipeline.scenes import declares_holes, file_order
@@ -31,10 +30,7 @@ _NOT_OF_THE_RESULT = "inputs", "output", "recursive", "skip_existing", "json", "
 
 
 def run(args: argparse.Namespace) -> int:
-    extras = tuple(name for name in (*MAPS, "removed") if getattr(args, name))
-    jobs = plan(args.inputs, args.output, extras, args.recursive, args.volume or args.movie)
-    check_other_files(args, jobs, "save_plan")
-    planner = Planner(args, Reader(args, choose_device(args.device)), [x.source for x in jobs])
+    jobs, planner = prepare(args, [*MAPS, "removed"], "save_plan")
     with own_share() as share, cluster(args.scheduler):
         if not run_each(args, jobs, partial(_process, planner), share):
             return 1
@@ -57,12 +53,13 @@ def _process(planner: Planner, file: FileJob) -> list[str]:
                 for scene, own in zip(scenes, jobs, strict=True)
             ]
         file.target.parent.mkdir(parents=True, exist_ok=True)
+        # What lies under the user's mask is filled, and the file's own no-data only if asked.
+        fill = args.fill or ("mask" in reader.masks and not any(map(declares_holes, scenes)))
+        images, large = [x["image"] for x in results], reader.is_over_limit(scenes)
+        files = [Destination(file.target, images, scenes, fill, args.dtype or "auto")]
+        files += extra_destinations(file.extra_path, file.extras, scenes, results, large)
         with announcing("Denoising in blocks" if streamed else f"Writing {file.target.name!a}"):
-            settings = _settings(args, jobs) if streamed else None
-            for text in write_outputs(
-                _destinations(file, scenes, results, reader), resume=settings
-            ):
-                note(text)
+            note(*write_outputs(files, resume=_settings(args, jobs) if streamed else None))
         reader.warn_if_mostly_made_up()
         if not args.plan:
             reader.hint_at_axes(scenes)
@@ -88,21 +85,6 @@ def _settings(args: argparse.Namespace, jobs: Sequence[Sequence[Job]]) -> str:
     files = [(path.resolve(), path.stat().st_mtime_ns) for path in paths]
     shared = [job.plans for own in jobs for job in own if isinstance(job.plans, Plan)]
     return repr((__version__, flags, files, [plan.get_extra_state().tolist() for plan in shared]))
-
-
-def _destinations(
-    file: FileJob, scenes: Sequence[Scene], results: Sequence[dict[str, Any]], reader: Reader
-) -> list[Destination]:
-    """What lies under the user's mask is filled, and the file's own no-data only if asked."""
-    args = reader.args
-    fill = args.fill or ("mask" in reader.masks and not any(map(declares_holes, scenes)))
-    images = [x["image"] for x in results]
-    destinations = [Destination(file.target, images, scenes, fill, args.dtype or "auto")]
-    for name in file.extras:
-        path = partial(file.extra_path, name)
-        maps = [result[name] for result in results]
-        destinations.append(map_destination(path, scenes, maps, reader.is_over_limit(scenes)))
-    return destinations
 
 
 def _lines(

@@ -11,13 +11,11 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from dms_torch.cli.jobs import FileJob
 from dms_torch.cli.messages import hint, note, warn
 from dms_torch.io.axes import arrange
 from dms_torch.io.files import MAX_PIXELS, open_image
-from dms_torch.io.masks import align_mask, open_mask
+from dms_torch.io.masks import align_mask, open_mask, share_left_out
 from dms_torch.io.scene import Scene
 from dms_torch.io.slices import slice_files
 from dms_torch.io.storing import check_size, check_writable
@@ -101,8 +99,7 @@ class Reader:
         masks: dict[str, Any] = {}
         for name, mask in self.masks.items():
             masks[name], notes = align_mask(mask, scene)
-            for text in notes:
-                note(text)
+            note(*notes)
         spacing, fill = self.spacing(scene), getattr(args, "fill", True)
         arranged = partial(series_of, scene, spacing, args.movie, fill=fill, device=self.device)
         found = arranged(channels=channels, **masks)
@@ -130,14 +127,12 @@ class Reader:
 
     def warn_if_mostly_made_up(self) -> None:
         """Other programs' masks say where to work."""
-        if (mask := self.masks.get("mask")) is not None and "within" not in self.masks:
-            pixels = mask.pixels
-            every = (slice(None, None, max(1, length // 16)) for length in pixels.shape[:3])
-            if (missing := 1 - np.asarray(pixels[tuple(every)]).any(1).mean()) > 0.5:
-                warn(
-                    f"--mask is 0 at {missing:.0%} of the pixels, which are made up from the rest. "
-                    "To work only inside a mask, and leave the rest as it is, pass it as --within."
-                )
+        mask = None if "within" in self.masks else self.masks.get("mask")
+        if mask is not None and (missing := share_left_out(mask)) > 0.5:
+            warn(
+                f"--mask is 0 at {missing:.0%} of the pixels, which are made up from the rest. "
+                "To work only inside a mask, and leave the rest as it is, pass it as --within."
+            )
 
     def hint_at_axes(self, scenes: list[Scene]) -> None:
         """Say if frames that were taken apart could help each other."""

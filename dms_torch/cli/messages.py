@@ -60,9 +60,10 @@ class _Hint(UserWarning):
     """A flag that would give a better result."""
 
 
-def warn(text: str, category: type[Warning] = UserWarning) -> None:
-    """Have ``attempt`` print a line about its file, once, if the work on it succeeds."""
-    warnings.warn(text, category, stacklevel=2)
+def warn(*texts: str, category: type[Warning] = UserWarning) -> None:
+    """Have ``attempt`` print each as a line about its file, once, if the work on it succeeds."""
+    for text in texts:
+        warnings.warn(text, category, stacklevel=2)
 
 
 note, hint = partial(warn, category=_Note), partial(warn, category=_Hint)

@@ -12,14 +12,13 @@ from pathlib import Path
 
 from dms_torch.cli.inputs import Reader
 from dms_torch.cli.messages import note, warn
-from dms_torch.io.axes import arrange
+from dms_torch.cli.processes import choose_device
 from dms_torch.io.conversion import white_of
-from dms_torch.io.files import open_image
 from dms_torch.io.scene import Scene
 from dms_torch.pipeline.fitting import fit_series, noise_unlike_plan
 from dms_torch.pipeline.options import Options
 from dms_torch.pipeline.plan import Plan
-from dms_torch.pipeline.scenes import kernels_for
+from dms_torch.pipeline.scenes import kernels_for, open_psf
 from dms_torch.pipeline.series import Series
 from dms_torch.pipeline.tuned_bands import TunedBands
 
@@ -34,17 +33,18 @@ class Planner:
     process and in a resumed run.
     """
 
-    def __init__(self, args: argparse.Namespace, reader: Reader, sources: Sequence[Path]) -> None:
-        self.args, self.reader, self.sources = args, reader, sources
+    def __init__(self, args: argparse.Namespace, sources: Sequence[Path]) -> None:
+        self.args, self.sources = args, sources
+        self.reader = Reader(args, choose_device(args.device))
         self.plans: dict[object, Plan | None] = {}
         self.saved: set[int] = set()
         if args.blur or args.preset == "paper":
-            reader.bands = False
+            self.reader.bands = False
         if args.plan:
             self._follow(self._loaded(0))
         if args.weights:
             args.weights.stat()
-        self.psf = _open_psf(args.blur, args.volume) if isinstance(args.blur, Path) else None
+        self.psf = open_psf(args.blur, args.volume) if isinstance(args.blur, Path) else None
 
     def plans_for(
         self, scene: Scene, channel: int, series: Series, source: Path
@@ -78,8 +78,7 @@ class Planner:
             sigma *= white_of(scene)
         if self.psf is not None:
             blur, notes = kernels_for(self.psf, scene, channel, series)
-            for text in notes:
-                note(text)
+            note(*notes)
         elif isinstance(blur, tuple) and len(blur) == 2 and not any(x % 1 for x in blur):
             y, x = map(int, blur)  # much of the world writes a decimal comma
             note(f"The blur is {y} along Y and {x} along X. For one width, write --blur {y}.{x}.")
@@ -169,11 +168,3 @@ def _kind(scene: Scene, channel: int, series: Series) -> object:
     # Each file of an OME set may hold another channel as its first.
     name = scene.channel_names[channel : channel + 1]
     return scene.pixels.dtype, series.shape[1], white_of(scene), channel, name, str(steps)
-
-
-def _open_psf(path: Path, volume: bool) -> Scene:
-    first, *others = open_image(path, volume=volume)
-    psf = arrange(first, volume=volume)[0].in_memory()
-    if others or psf.pixels.shape[0] > 1:
-        raise ValueError(f"{path} holds several images, but a PSF is one image, or one stack.")
-    return psf

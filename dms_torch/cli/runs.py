@@ -1,4 +1,4 @@
-"""The loop over the input files, which ``denoise`` and ``segment`` share."""
+"""The start and the loop over the input files, which ``denoise`` and ``segment`` share."""
 
 from __future__ import annotations
 
@@ -7,12 +7,23 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
-from dms_torch.cli.jobs import FileJob
+from dms_torch.cli.jobs import FileJob, plan
 from dms_torch.cli.messages import attempt, complain, say
+from dms_torch.cli.plans import Planner
 from dms_torch.io.folders import check_place, other_files
 from dms_torch.progress import progress_bar
 
 _LISTED = 5
+
+
+def prepare(
+    args: argparse.Namespace, extras: Sequence[str], *flags: str, maps: bool = False
+) -> tuple[list[FileJob], Planner]:
+    """The jobs, with those ``extras`` that were asked for. ``flags`` name other files to write."""
+    wanted = tuple(name for name in extras if getattr(args, name))
+    jobs = plan(args.inputs, args.output, wanted, args.recursive, args.volume or args.movie, maps)
+    _check_other_files(args, jobs, *flags)
+    return jobs, Planner(args, [job.source for job in jobs])
 
 
 def run_each(
@@ -46,7 +57,7 @@ def given_files(args: argparse.Namespace) -> list[Path]:
     return [path for path in given if isinstance(path, Path)]
 
 
-def check_other_files(args: argparse.Namespace, jobs: Sequence[FileJob], *flags: str) -> None:
+def _check_other_files(args: argparse.Namespace, jobs: Sequence[FileJob], *flags: str) -> None:
     """Refuse a clash among the images, the ``given_files``, and the files that ``flags`` write."""
     given, others = given_files(args), {x: path for x in flags if (path := getattr(args, x))}
     if not (given or others):

@@ -5,27 +5,26 @@ from __future__ import annotations
 import argparse
 import json
 import time
-from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from dms_torch.cli.inputs import Reader
-from dms_torch.cli.jobs import FileJob, plan
+from dms_torch.cli.jobs import FileJob
 from dms_torch.cli.plans import Planner
-from dms_torch.cli.processes import choose_device
-from dms_torch.cli.runs import check_other_files, run_each
+from dms_torch.cli.runs import prepare, run_each
 from dms_torch.io.formats import suffix_of
 from dms_torch.io.outlines import check_outlines_path, write_outlines
 from dms_torch.io.scene import Scene
 from dms_torch.io.storing import check_writable
-from dms_torch.io.streaming import Destination, write_outputs
+from dms_torch.io.streaming import write_outputs
 from dms_torch.io.tables import write_table
-from dms_torch.pipeline.file_outputs import map_destination, scene_objects
+from dms_torch.pipeline.file_outputs import (
+    blank_map,
+    extra_destinations,
+    map_destination,
+    scene_objects,
+)
 from dms_torch.pipeline.objects import Measured, Objects
 from dms_torch.pipeline.outputs import IMAGE
 from dms_torch.pipeline.runner import Job
@@ -38,14 +37,11 @@ Rows = dict[str, Any]
 
 
 def run(args: argparse.Namespace) -> int:
-    extras, stacked = ("overlay",) * args.overlay, args.volume or args.movie
-    jobs = plan(args.inputs, args.output, extras, args.recursive, stacked, maps=True)
-    if suffix_of(jobs[0].target) in _LOSSY:
-        raise ValueError(f"{jobs[0].target} would not keep the labels exactly. Name a .tif.")
     if args.outlines:
         check_outlines_path(args.outlines)
-    check_other_files(args, jobs, "table", "outlines")
-    planner = Planner(args, Reader(args, choose_device(args.device)), [x.source for x in jobs])
+    jobs, planner = prepare(args, ["overlay"], "table", "outlines", maps=True)
+    if suffix_of(jobs[0].target) in _LOSSY:
+        raise ValueError(f"{jobs[0].target} would not keep the labels exactly. Name a .tif.")
     tables: list[Rows] = []
     succeeded = run_each(args, jobs, partial(_process, planner, tables, len(jobs) > 1))
     if args.table and tables:
@@ -58,13 +54,15 @@ def _process(planner: Planner, tables: list[Rows], several: bool, file: FileJob)
     args, start = planner.args, time.perf_counter()
     with ExitStack() as stack:
         scenes, streamed = planner.reader.load(file, stack, whole_frames="segment")
-        blanks = list(map(_blank_map, scenes))
+        blanks = list(map(blank_map, scenes))
         check_writable(file.target, [x.drawing(x.pixels) for x in blanks])
         with announcing("Denoising, and finding the objects"):
             jobs, finders = zip(*(_job(scene, file, planner) for scene in scenes), strict=True)
             results = [scene_objects(*pair, streamed) for pair in zip(scenes, jobs, strict=True)]
             file.target.parent.mkdir(parents=True, exist_ok=True)
-            write_outputs(list(_destinations(file, blanks, results)))
+            labels = map_destination(lambda _: file.target, blanks, [x["objects"] for x in results])
+            extras = extra_destinations(file.extra_path, file.extras, blanks, results)
+            write_outputs([labels, *extras])
 
     lines = []
     for number, (scene, job, objects) in enumerate(zip(scenes, jobs, finders, strict=True)):
@@ -85,14 +83,6 @@ def _process(planner: Planner, tables: list[Rows], several: bool, file: FileJob)
     return lines
 
 
-def _blank_map(scene: Scene) -> Scene:
-    """With the scene's geometry, and one plane for all its channels."""
-    times, _, *size = scene.pixels.shape
-    axes = tuple(axis for axis in scene.axes if axis[0] != "C")
-    blank = np.broadcast_to(np.uint8(0), (times, 1, *size))
-    return replace(scene, pixels=blank, axes=axes, channel_names=(), alpha=None, mask=None)
-
-
 def _job(scene: Scene, file: FileJob, planner: Planner) -> tuple[Job, Objects]:
     """All the channels are one image, since they show the same objects."""
     args, channels = planner.args, scene.pixels.shape[1]
@@ -103,15 +93,6 @@ def _job(scene: Scene, file: FileJob, planner: Planner) -> tuple[Job, Objects]:
     objects = Objects(args.kind, args.diameter, args.channel, size, bool(args.outlines))
     outputs = [objects.output, *[IMAGE] * args.overlay]
     return Job(series, planner.plans_for(scene, 0, series, file.source), outputs), objects
-
-
-def _destinations(
-    file: FileJob, scenes: list[Scene], results: list[dict[str, Any]]
-) -> Iterator[Destination]:
-    labels = [x["objects"] for x in results]
-    yield map_destination(lambda _: file.target, scenes, labels)
-    for name in file.extras:
-        yield map_destination(partial(file.extra_path, name), scenes, [x[name] for x in results])
 
 
 def _named(place: tuple[int, int], scene: Scene, job: Job) -> dict[str, int]:

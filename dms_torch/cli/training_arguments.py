@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import argparse
 import math
-from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,17 +19,17 @@ def add_commands(commands: Any) -> None:
     """Add both to argparse's subparsers. ``run``, in the module of its name, does each."""
     add_train_options(commands.add_parser("train", help="train a network", description=TRAIN))
     adapt = commands.add_parser("adapt", help="adapt the network to noisy files", description=ADAPT)
-    add = adapt.add_argument
+    add, count = adapt.add_argument, partial(positive, kind=int)
     add("inputs", type=Path, nargs="+", metavar="INPUT", help="files or folders of one instrument")
     add("-o", "--output", type=Path, required=True, metavar="WEIGHTS", help="the file to write")
-    add("--minutes", type=_positive(float), default=10, help="stop by then (default: 10)")
-    add("--steps", type=_positive(int), help="stop after this many steps instead: repeatable")
+    add("--minutes", type=positive, default=10, help="stop by then (default: 10)")
+    add("--steps", type=count, help="stop after this many steps instead: repeatable")
     add("--seed", type=int, default=0)
     add("--device", help="default: cuda if there is one, or else cpu")
 
 
 def add_train_options(parser: argparse.ArgumentParser) -> None:
-    add, count, number = parser.add_argument, _positive(int), _positive(float)
+    add, count = parser.add_argument, partial(positive, kind=int)
     add("--data", type=Path, required=True, help="a folder that holds BSDS500, or any images")
     add("-o", "--output", type=Path, required=True, help="the folder for checkpoint and weights")
     add("--loss", choices=["supervised", "real", "sure", "boundaries"], default="supervised",
@@ -41,21 +42,20 @@ def add_train_options(parser: argparse.ArgumentParser) -> None:
     add("--width", type=count, default=32, help="the features that set thresholds or maps")
     add("--operator", choices=["learned", "multiscale", "differences", "maps"],
         help="default: multiscale for --loss real, or else learned")  # fmt: skip
-    add("--sigma", type=number, help="for --loss sure, with white at 1 (default: estimated)")
+    add("--sigma", type=positive, help="for --loss sure, with white at 1 (default: estimated)")
     add("--steps", type=count, default=2000)
     add("--batch", type=count, default=8)
     add("--crop", type=count, default=64)
-    add("--lr", type=number, help="default: 4e-3, or 2e-4 to adapt the stages of --init")
+    add("--lr", type=positive, help="default: 4e-3, or 2e-4 to adapt the stages of --init")
     add("--bfloat16", action="store_true", help="autocast: faster where the hardware has it")
     add("--validate-every", type=count, default=500, metavar="STEPS", help="and write a checkpoint")
     add("--seed", type=int, default=0)
     add("--device", help="default: cuda if there is one, or else cpu")
 
 
-def _positive(kind: Callable[[str], float]) -> Callable[[str], float]:
-    def number(text: str) -> float:
-        if not 0 < (value := kind(text)) < math.inf:
-            raise argparse.ArgumentTypeError(f"must be positive, not {text}")
-        return value
-
-    return number
+def positive(text: str, kind: type = float) -> Any:
+    with suppress(ValueError):
+        if 0 < kind(text) < math.inf:
+            return kind(text)
+    what = "whole" if kind is int else "finite"
+    raise argparse.ArgumentTypeError(f"{text!r} is not a positive, {what} number")

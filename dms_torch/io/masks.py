@@ -79,6 +79,12 @@ class _Selected(Lazy):
         return chosen
 
 
+def share_left_out(mask: Scene) -> float:
+    """Of the pixels, judged by a spread of the frames."""
+    every = (slice(None, None, max(1, length // 16)) for length in mask.pixels.shape[:3])
+    return 1 - np.asarray(mask.pixels[tuple(every)]).any(1).mean()
+
+
 def align_mask(mask: Scene, image: Scene) -> tuple[Scene, list[str]]:
     """The mask on the image's grid and along its axes, with a sentence on whatever may surprise."""
     placed, notes = _placed(mask, image)

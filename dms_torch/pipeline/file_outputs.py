@@ -59,11 +59,19 @@ def scene_results(
     if "overlay" in extras:
         sample = np.concatenate(list(map(_glance, jobs)), axis=1) if streamed else None
         results["overlay"] = overlay_of(scene, results["image"], results["contours"], sample)
-    if not streamed and np.array_equal(
-        results["image"], scene.pixels.astype(results["image"].dtype)
-    ):
-        results["image"] = scene.pixels  # no float holds every 64-bit integer
+    image, dtype = results["image"], scene.pixels.dtype
+    inexact = dtype.kind in "ui" and dtype.itemsize >= image.dtype.itemsize
+    if inexact and not streamed and np.array_equal(image, scene.pixels.astype(image.dtype)):
+        results["image"] = scene.pixels  # no float holds every integer of its own width
     return results
+
+
+def blank_map(scene: Scene) -> Scene:
+    """With the scene's geometry, and one plane for all its channels."""
+    times, _, *size = scene.pixels.shape
+    axes = tuple(axis for axis in scene.axes if axis[0] != "C")
+    blank = np.broadcast_to(np.uint8(0), (times, 1, *size))
+    return replace(scene, pixels=blank, axes=axes, channel_names=(), alpha=None, mask=None)
 
 
 def scene_objects(scene: Scene, job: Job, streamed: bool) -> dict[str, Any]:
@@ -76,6 +84,20 @@ def scene_objects(scene: Scene, job: Job, streamed: bool) -> dict[str, Any]:
         sample = _glance(replace(job, outputs=[IMAGE])) if streamed else None
         results["overlay"] = overlay_of(scene, image, marks, sample)
     return results
+
+
+def extra_destinations(
+    path: Callable[[str, bool], Path],
+    names: Sequence[str],
+    scenes: Sequence[Scene],
+    results: Sequence[dict[str, Any]],
+    large: bool = False,
+) -> list[Destination]:
+    """One for each of the ``names`` among the scenes' ``results``."""
+    return [
+        map_destination(partial(path, name), scenes, [x[name] for x in results], large)
+        for name in names
+    ]
 
 
 def map_destination(

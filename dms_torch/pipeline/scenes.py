@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
+from dms_torch.io.axes import arrange
+from dms_torch.io.files import open_image
 from dms_torch.io.layout import Box, Layout, shape_of
 from dms_torch.io.lazy import Lazy
 from dms_torch.io.raster import find_measured
@@ -92,6 +95,14 @@ def pixel_size(
     _, down, across = scene.spacing
     sizes = [across * x / steps[-1] for x in steps] if series.spacing else [down, across]
     return sizes, scene.unit
+
+
+def open_psf(path: Path, volume: bool) -> Scene:
+    first, *others = open_image(path, volume=volume)
+    psf = arrange(first, volume=volume)[0].in_memory()
+    if others or psf.pixels.shape[0] > 1:
+        raise ValueError(f"{path} holds several images, but a PSF is one image, or one stack.")
+    return psf
 
 
 def kernels_for(psf: Scene, scene: Scene, channel: int, series: Series) -> Prepared:
