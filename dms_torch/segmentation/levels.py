@@ -55,6 +55,10 @@ class Levels(NamedTuple):
         mixed = self.matrix.to(image.dtype).to(image.device) @ centred
         return mixed.float().view(3, *image.shape[1:])
 
+    def planes(self, stack: Tensor) -> Tensor:
+        """``(C, B, H, W)`` to a batch for the network, without the colours that it cannot have."""
+        return self(stack)[: len(stack)].transpose(0, 1)
+
 
 def _resolution(image: Tensor, centre: Tensor) -> float:
     """A range so small that rounding would show in it."""

@@ -24,7 +24,10 @@ SHOWN_DIAMETERS = {"objects": 18.0, "walls": 14.0, "grains": 20.0}
 """Small objects must not vanish, whereas the clutter between walls had better."""
 VIEWS = (1.0, 0.6)
 """The zooms whose maps are averaged, relative to that. Every other view is turned over."""
-MAX_ZOOM = 2.0
+USUAL_MAX_ZOOM = 1.4
+"""More finds hardly more. A second view is dropped if the two would cost more than this zoom."""
+MIN_SHOWN_DIAMETER, MAX_ZOOM = 10.0, 2.0
+"""Only objects that would still be narrower are enlarged further."""
 TILE, HALO = 640, 48
 """In the network's pixels."""
 MAX_TILE = 2048
@@ -34,7 +37,7 @@ MIN_DEPTH = 16
 
 
 def run_network(planes: Tensor, zooms: Sequence[float], kind: str | None) -> tuple[Tensor, Tensor]:
-    """The logits and traits of ``(B, 3, H, W)`` planes, once resized by these ``zooms``."""
+    """The logits and traits of ``(B, C, H, W)`` planes, once resized by these ``zooms``."""
     planes = zoomed(planes, zooms)
     rows, columns = planes.shape[2:]
     padding = 0, -columns % STRIDE, 0, -rows % STRIDE
@@ -53,7 +56,7 @@ def zoomed(planes: Tensor, zooms: Sequence[float]) -> Tensor:
 def resized(planes: Tensor, size: Sequence[int]) -> Tensor:
     if list(planes.shape[2:]) == list(size):
         return planes
-    shrinks = any(new < old for new, old in zip(size, planes.shape[2:], strict=True))
+    shrinks = any(1.5 * new < old for new, old in zip(size, planes.shape[2:], strict=True))
     if shrinks and planes.device.type == "mps":  # older releases of torch cannot antialias there
         return resized(planes.cpu(), size).to(planes.device)
     return functional.interpolate(planes, size, mode="bilinear", antialias=shrinks)
@@ -67,12 +70,13 @@ def object_maps(
     A volume gets the mean of the maps of its slices along each axis.
     """
     stack = image if image.ndim == 4 else image[:, None]
-    zoom, size = min(SHOWN_DIAMETERS[kind] / diameter, MAX_ZOOM), stack.shape[1:]
+    most = min(max(USUAL_MAX_ZOOM, MIN_SHOWN_DIAMETER / diameter), MAX_ZOOM)
+    zoom, size = min(SHOWN_DIAMETERS[kind] / diameter, most), stack.shape[1:]
     zooms = [zoom * step for step in (0, *steps)[-3:]]
     extents = np.multiply(size, zooms)
     axes = [axis for axis in range(3) if np.delete(extents, axis).min() >= MIN_DEPTH]
     axes = axes or [int(extents.argmin())]
-    views = VIEWS if len(axes) == 1 else (1.0,)
+    views = VIEWS if len(axes) == 1 and zoom * math.hypot(*VIEWS) <= most else VIEWS[:1]
     jobs: list[tuple[int, np.ndarray, slice, Tile]] = []
     for axis in axes:
         own, plane = np.delete(zooms, axis), np.delete(size, axis).tolist()
@@ -82,15 +86,15 @@ def object_maps(
         jobs += product([axis], [own], batches, parts)
     maps = np.zeros((3, *size), np.uint8)
     for axis, own, batch, tile in progress_bar(jobs, desc="Finding objects"):
-        planes = levels(stack.movedim(1 + axis, 1)[(slice(None), batch, *tile.around)])
-        shares = _mean_of_views(planes.transpose(0, 1), [(x * own).tolist() for x in views], kind)
+        planes = levels.planes(stack.movedim(1 + axis, 1)[(slice(None), batch, *tile.around)])
+        shares = _mean_of_views(planes, [(x * own).tolist() for x in views], kind)
         shares = shares[(..., *tile.inner)].mul(255 // len(axes)).round_().to(torch.uint8)
         np.moveaxis(maps, 1 + axis, 0)[(batch, slice(None), *tile.core)] += shares.cpu().numpy()
     return maps.reshape(3, *image.shape[1:])
 
 
 def _mean_of_views(planes: Tensor, views: Sequence[Sequence[float]], kind: str) -> Tensor:
-    total = torch.zeros_like(planes)
+    total = planes.new_zeros(len(planes), 3, *planes.shape[2:])
     for k, zooms in enumerate(views):
         turn = (2, 3) * (k % 2)
         shares = run_network(planes.flip(turn), zooms, kind)[0].sigmoid().flip(turn)

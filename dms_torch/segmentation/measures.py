@@ -9,7 +9,7 @@ import numpy as np
 from skimage.measure import regionprops
 
 from dms_torch.segmentation.basins import totals
-from dms_torch.segmentation.outlines import outlines_of, signed_area, surface_areas
+from dms_torch.segmentation.outlines import outlines_of, ring_length, signed_area, surface_areas
 
 
 def measures_of(
@@ -23,7 +23,7 @@ def measures_of(
     if ndim == 2:
         shapes = [[x * steps for x in rings] for rings in outlines_of(labels, coverage).values()]
         table["area"] = np.array([sum(map(signed_area, rings)) for rings in shapes])
-        table["perimeter"] = np.array([sum(map(_length, rings)) for rings in shapes])
+        table["perimeter"] = np.array([sum(map(ring_length, rings)) for rings in shapes])
     else:
         table["volume"] = pixels * math.prod(steps)
         table["surface_area"] = np.array(surface_areas(labels, coverage, steps))
@@ -40,7 +40,3 @@ def measures_of(
         table |= {f"mean_intensity{suffix}": total / pixels, f"total_intensity{suffix}": total}
     sides = [labels.take([0, -1], axis).ravel() for axis in range(ndim)]
     return table | {"touches_border": np.isin(numbers, np.concatenate(sides))}
-
-
-def _length(ring: np.ndarray) -> float:
-    return float(np.hypot(*np.diff(ring, axis=0).T).sum())

@@ -6,6 +6,7 @@ import os
 from functools import cache
 from itertools import pairwise
 from pathlib import Path
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -33,7 +34,10 @@ class _Residual(nn.Module):
 
 
 class ObjectNetwork(nn.Module):
-    """Reads ``(B, 3, H, W)``: brightness and two components of colour, as ``Levels`` gives them."""
+    """Reads ``(B, 3, H, W)``: brightness and two components of colour, as ``Levels`` gives them.
+
+    Last channels that are all 0 may be left out, which saves their work.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -62,8 +66,7 @@ class ObjectNetwork(nn.Module):
         logits of "in an object", of "on a border" and of the depth in the object, from 0 to 1. The
         traits are log₂ of the object's thickness in pixels, and the logits of the kinds.
         """
-        x = torch.cat([torch.asinh(3 * images), _locally_normalised(images)], 1)
-        levels = [self.stem(x.contiguous(memory_format=torch.channels_last))]
+        levels = [self.stem[1:](self._first_features(images))]
         for down in self.down:
             levels.append(down(levels[-1]))
         levels[-1] = self.bottom(levels[-1] + self.hints[hints][:, :, None, None])
@@ -71,6 +74,12 @@ class ObjectNetwork(nn.Module):
             coarser = functional.interpolate(self.narrow[k](levels[k + 1]), scale_factor=2.0)
             levels[k] = self.up[k](coarser.add_(levels[k]))
         return functional.pixel_shuffle(self.maps(levels[0]), 2), self.traits(levels[1])
+
+    def _first_features(self, images: Tensor) -> Tensor:
+        x = torch.stack([*_asinh(3 * images).unbind(1), *_locally_normalised(images).unbind(1)], -1)
+        first = cast(nn.Conv2d, self.stem[0])
+        weight = first.weight.unflatten(1, (2, 3))[:, :, : images.shape[1]].flatten(1, 2)
+        return functional.conv2d(x.movedim(-1, 1), weight, first.bias, first.stride, first.padding)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         save_tensors(path, {k: x.half() for k, x in self.state_dict().items()}, *_FORMAT, {})
@@ -87,6 +96,11 @@ class ObjectNetwork(nn.Module):
 @cache
 def pretrained(device: torch.device) -> ObjectNetwork:
     return ObjectNetwork.load(WEIGHTS).requires_grad_(False).to(device)
+
+
+def _asinh(x: Tensor) -> Tensor:
+    """Several times faster on a CPU than ``torch.asinh``, which is not vectorised."""
+    return (x.abs() + (x * x + 1).sqrt()).log().copysign(x)
 
 
 def _locally_normalised(images: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 from skimage import measure
 
+from dms_torch.segmentation.basins import neighbours
 from dms_torch.segmentation.tiles import widened
 
 OUTLINE_SMOOTHING, SURFACE_SMOOTHING = 1.5, 1.0
@@ -18,6 +19,8 @@ MIN_TURN, MAX_BEND = 0.9, 0.11
 """A corner turns by so many radians, and its sides by this share of that. A circle's is 0.25."""
 MAX_CORNER_SHIFT = 1.6
 """In pixels. A corner that is rounded by more is truly round."""
+MAX_BLUR_SHIFT = 0.2
+"""In pixels. The correction for blur is of first order, and fails for a spot that is all blur."""
 
 
 def outlines_of(labels: np.ndarray, coverage: np.ndarray) -> dict[int, list[np.ndarray]]:
@@ -25,10 +28,9 @@ def outlines_of(labels: np.ndarray, coverage: np.ndarray) -> dict[int, list[np.n
     outlines, last = {}, np.array(labels.shape) - 0.5
     for label, field, corner in _fields(labels, coverage):
         rings = measure.find_contours(field, 0, positive_orientation="high")
-        rings = [
-            (_closed(_with_corners(_smoothed(ring[:-1]))) + corner).clip(-0.5, last)
-            for ring in rings
-        ]
+        blur = _blur_variance(field, sum(map(ring_length, rings)))
+        rings = [_unblurred(*_with_corners(_smoothed(ring[:-1])), blur) for ring in rings]
+        rings = [(_closed(ring) + corner).clip(-0.5, last) for ring in rings]
         outlines[label] = sorted(rings, key=signed_area, reverse=True)
     return outlines
 
@@ -51,6 +53,10 @@ def signed_area(ring: np.ndarray) -> float:
     return float((y[:-1] * x[1:] - y[1:] * x[:-1]).sum() / 2)
 
 
+def ring_length(ring: np.ndarray) -> float:
+    return float(np.hypot(*np.diff(ring, axis=0).T).sum())
+
+
 def _fields(
     labels: np.ndarray, coverage: np.ndarray
 ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
@@ -70,12 +76,15 @@ def _smoothed(ring: np.ndarray) -> np.ndarray:
     return 2 * once - ndimage.gaussian_filter1d(once, width, 0, mode="wrap")
 
 
-def _with_corners(ring: np.ndarray) -> np.ndarray:
-    """Extend straight sides until they meet: the grid and the smoothing cut each corner."""
+def _with_corners(ring: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Extend straight sides until they meet: the grid and the smoothing cut each corner.
+
+    Returns the vertices as ``y + ix``, and which of them belong to no corner.
+    """
     count, (near, middle, far) = len(ring), FLANK
+    points, free = ring[:, 0] + 1j * ring[:, 1], np.ones(count, bool)
     if count < 5 * far:
-        return ring
-    points = ring[:, 0] + 1j * ring[:, 1]
+        return points, free
     wrapped = np.concatenate([points[-far:], points, points[:far]])
 
     def side(start: int, stop: int) -> np.ndarray:
@@ -89,7 +98,6 @@ def _with_corners(ring: np.ndarray) -> np.ndarray:
     bend = angle(side(-far, -middle), side(-middle, -near))
     bend += angle(side(near, middle), side(middle, far))
     straight = np.flatnonzero((turn > MIN_TURN) & (turn < 2.5) & (bend < 2 * MAX_BEND * turn))
-    free = np.ones(count, bool)
     for k in straight[(bend[straight] / turn[straight]).argsort()]:
         span = np.arange(k - near, k + near + 1) % count
         start, stop, normal = points[span[0]], points[span[-1]], after[k].conj()
@@ -99,6 +107,26 @@ def _with_corners(ring: np.ndarray) -> np.ndarray:
                 np.arange(2 * near + 1), (0, near, 2 * near), (start, tip, stop)
             )
             free[span] = False
+    return points, free
+
+
+def _blur_variance(field: np.ndarray, length: float) -> float:
+    """Of the Gaussian that would give a step the slope that ``field`` has along its border."""
+    rise = sum(
+        abs(field[here] - field[there])[(field[here] > 0) != (field[there] > 0)].sum()
+        for here, there in neighbours(2)
+    )
+    return float(length / rise) ** 2 / (2 * np.pi)
+
+
+def _unblurred(points: np.ndarray, free: np.ndarray, variance: float) -> np.ndarray:
+    """A blur of variance s² draws the half-way level inwards by s²/2 times its curvature."""
+    sides = np.diff(points, prepend=points[-1], append=points[0])
+    turns = np.angle(sides[1:] * sides[:-1].conj()) * free
+    chords = sides[1:] + sides[:-1]
+    turns, lengths = ndimage.gaussian_filter1d([turns, abs(chords) / 2], FLANK[0], mode="wrap")
+    shift = (variance / 2 * turns / (lengths + 1e-9)).clip(-MAX_BLUR_SHIFT, MAX_BLUR_SHIFT)
+    points = points - 1j * np.exp(1j * np.angle(chords)) * shift
     return np.stack([points.real, points.imag], 1)
 
 

@@ -31,8 +31,8 @@ SIZE_PENALTY = 0.1
 """The certainty that a zoom loses if its objects are twice, or half, the best size."""
 FEW_PENALTY, FEW_ACROSS = 0.05, 10
 """What it loses for each halving, if fewer than this many objects would span the image."""
-MIN_CERTAINTY = 0.2
-"""Below this, a zoom shows nothing."""
+MIN_CERTAINTY = {"objects": 0.2, "walls": 0.3, "grains": 0.3}
+"""Below this, a zoom shows nothing. An uneven background passes for faint walls or grains."""
 MIN_DETAIL, SHADING_DEGREE = 0.01, 5
 """Nor does one at which polynomials of this degree leave less than this share of the variance."""
 
@@ -80,22 +80,23 @@ def _reading(
     stack: Tensor, levels: Levels, steps: Sequence[float], zoom: float, kind: str | None
 ) -> Reading | None:
     zooms = [zoom * step for step in steps]
-    planes = levels(_windows(stack, zooms)).transpose(0, 1)
+    planes = levels.planes(_windows(stack, zooms))
     if _is_shading(planes, zooms):
         return None
     logits, traits = (x.cpu() for x in run_network(planes, zooms, kind))
     shares = logits[:, :2].sigmoid()
     # The overlap that the maps would have with the truth, if they are right about their own doubt.
     certainty = float((shares.square().sum((0, 2, 3)) / (shares.sum((0, 2, 3)) + 10)).prod())
-    if certainty < MIN_CERTAINTY:
-        return None
     inside, octaves = shares[:, 0, ::4, ::4].square() + 1e-6, traits[:, 0].clamp(-3, 4)
     each_once = inside * 4**-octaves
     found = 16 * 2 ** float((octaves * each_once).sum() / each_once.sum())
     votes = (traits[:, 1:].softmax(1) * inside[:, None]).sum((0, 2, 3))
     votes[1:] *= votes[1:].sum() / votes[1:].max()  # walls and grains agree on having no background
+    seen = KINDS[int(votes.argmax())]
+    if certainty < MIN_CERTAINTY[seen]:
+        return None
     merit = certainty - SIZE_PENALTY * math.log2(found / BEST_DIAMETER) ** 2
-    return Reading(merit, KINDS[int(votes.argmax())], found / zoom)
+    return Reading(merit, seen, found / zoom)
 
 
 def _is_shading(planes: Tensor, zooms: Sequence[float]) -> bool:

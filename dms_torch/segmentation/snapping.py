@@ -6,7 +6,8 @@ sides are even. Along a rim, a halo or a texture the network's border stays.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import ndimage
@@ -17,7 +18,7 @@ from dms_torch.segmentation.tiles import tiles
 
 BAND = 0.08
 """How far a border may move, as a share of the diameter. All but the smallest get 2 pixels."""
-MAX_MISFIT = 0.03
+MAX_MISFIT = 0.015
 """The variance about the two levels, over their squared difference, at which both count alike."""
 TILE_PIXELS = 2**19
 
@@ -39,27 +40,48 @@ def snapped(
 
 
 def _snapped(inside: np.ndarray, values: np.ndarray, bands: Sequence[int]) -> np.ndarray:
-    window = [4 * band + 5 for band in bands]
-    near = ndimage.uniform_filter(inside > 127, [2 * x + 1 for x in bands], np.float32)
-    cores = near > 0.97, near < 0.03
+    window = [2 * band + 1 for band in bands]
+    near = ndimage.uniform_filter(inside > 127, window, np.float32)
+    cores = near.ravel() > 0.97, near.ravel() < 0.03
+    # A wide blur reaches into the cores, so their deepest pixels count most.
+    depth = abs(2 * ndimage.uniform_filter(near, window).ravel() - 1) ** 16
     band = np.flatnonzero(~(cores[0] | cores[1]))
+    local_mean = _local_means(inside.shape, bands, band)
+    values = values.reshape(len(values), -1)
 
-    def local_mean(x: np.ndarray) -> np.ndarray:
-        return ndimage.uniform_filter(x, window, np.float32).ravel()[band]
-
-    squares, means, misfit = np.square(values).sum(0), [], np.zeros(len(band), np.float32)
+    means, misfit = [], np.zeros(len(band), np.float32)
     for core in cores:
-        share = local_mean(core).clip(1e-4)
-        means.append(np.stack([local_mean(x * core) for x in values]) / share)
-        misfit += (local_mean(squares * core) / share - np.square(means[-1]).sum(0)).clip(0)
-        misfit += share < 0.01
+        own, weights = values[:, core], depth[core]
+        share = local_mean(core, weights).clip(1e-12)
+        means.append(np.stack([local_mean(core, weights * x) for x in own]) / share)
+        squares = local_mean(core, weights * np.square(own).sum(0)) / share
+        misfit += (squares - np.square(means[-1]).sum(0)).clip(0)
+        misfit += local_mean(core, None) < 0.01
     step = means[0] - means[1]
     contrast = np.square(step).sum(0) + 1e-8
-    covered = ((values.reshape(len(values), -1)[:, band] - means[1]) * step).sum(0) / contrast
-    overshoot = np.zeros(inside.shape, np.float32)
-    overshoot.ravel()[band] = np.square(covered - covered.clip(0, 1)).clip(max=1)
-    misfit = (misfit / contrast).clip(max=1) + 3 * local_mean(overshoot)
+    covered = ((values[:, band] - means[1]) * step).sum(0) / contrast
+    overshoot = np.square(covered - covered.clip(0, 1)).clip(max=1)
+    misfit = (misfit / contrast).clip(max=1) + 3 * local_mean(band, overshoot)
     trust = 1 / (1 + (misfit / MAX_MISFIT) ** 4)
     result = inside.flatten()
     result[band] = (trust * 255 * covered.clip(0, 1) + (1 - trust) * result[band]).round()
     return result.reshape(inside.shape)
+
+
+def _local_means(
+    size: Sequence[int], bands: Sequence[int], at: np.ndarray
+) -> Callable[[np.ndarray, np.ndarray | None], np.ndarray]:
+    """A function for the mean around the pixels ``at``, of values that some pixels have.
+
+    The others count as 0. It sums over cells as wide as the band first, which is quicker.
+    """
+    counts = [math.ceil(n / band) for n, band in zip(size, bands, strict=True)]
+    axes = [np.arange(n) // band for n, band in zip(size, bands, strict=True)]
+    cells = np.arange(math.prod(counts)).reshape(counts)[np.ix_(*axes)].ravel()
+    window, wanted = [5 + 2 * (2 // band) for band in bands], cells[at]
+
+    def local_mean(pixels: np.ndarray, values: np.ndarray | None) -> np.ndarray:
+        sums = np.bincount(cells[pixels], values, math.prod(counts)).reshape(counts)
+        return ndimage.uniform_filter(sums, window, np.float32).ravel()[wanted] / math.prod(bands)
+
+    return local_mean

@@ -94,6 +94,11 @@ def test_the_measures_of_a_disc_and_a_square():
     assert abs(np.hypot(*(ring - (30.3, 29.6)).T) - 18).max() < 0.2
 
 
+def test_a_blur_does_not_shrink_a_small_disc():
+    image = ndimage.gaussian_filter(balls((48, 48), [(23.3, 24.6)], 8), 1.2)
+    assert segment_image(image[None]).table()["area"] == pytest.approx([np.pi * 64], rel=0.007)
+
+
 def test_a_volume_is_measured_with_its_spacing():
     image = balls((16, 32, 52), [(15, 16, 16), (15, 16, 35)], 10, (2, 1, 1))
     found = segment(noisy(image, 0.05), spacing=(1, 0.5, 0.5), model="dms")
