@@ -13,7 +13,7 @@ from torch import Tensor
 from dms_torch.movies.filters import positions
 
 Box = tuple[slice, ...]
-STRIDE, OVERLAP = 48, 16
+STRIDE, OVERLAP = 64, 8
 """In time a block starts every so many frames, and fades into the next: no baseline jumps."""
 
 

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,9 +16,15 @@ from dms_torch.movies.shrinkage import low_rank, short_cosines, wiener
 
 Denoiser = Callable[[Tensor], Tensor]
 """Removes white noise of deviation 1 from each image of ``(*size, K)``."""
+Estimator = Callable[[Tensor, Tensor], Estimate]
+"""From a series and its variance."""
 
 SIDES = {2: (8, 16, 32), 3: (4, 8, 16)}
 """Of small, middling and large patches, in images and in volumes."""
+TRIAL_SIDES = {2: 30, 3: 12}
+LEAST_FALL = 5e-4
+"""A costly estimate is tried on a part of that side, and must lower the risk there by this share of
+the noise's variance."""
 SHORT_RUN = 8
 FRAMES_PER_COMPONENT = 10
 """The spatial denoiser is the costly part, so it sees under one image for so many frames."""
@@ -47,13 +55,36 @@ def cleaned(series: Tensor, variance: Tensor, denoiser: Denoiser) -> Estimate:
     widespread = wiener(changes, variance, large, 1.3, slow.without(courses))
     if later.numel():
         widespread = _sum(widespread, _components(series, variance, later, denoiser))
-    estimates = [
-        widespread,
-        wiener(changes, variance, small, 0.8, brief.without(first)),
-        low_rank(changes, variance, small),
+    local: list[Estimator] = [
+        partial(wiener, side=small, width=0.8, in_time=brief.without(first)),
+        partial(low_rank, side=small),
     ]
-    still = Estimate(*map(torch.zeros_like, shared))
-    return _sum(shared, best_mix(changes, still, estimates))
+    others = [x(changes, variance) for x in _promising(local, changes, variance, widespread)]
+    return _sum(shared, best_mix(changes, None, [widespread, *others]))
+
+
+def _promising(
+    estimators: list[Estimator], changes: Tensor, variance: Tensor, found: Estimate
+) -> list[Estimator]:
+    """Those that improve on what was ``found``, in the part of the series where that is worst."""
+    size = changes.shape[:-1]
+    sides = [min(n, TRIAL_SIDES[len(size)]) for n in size]
+    if 3 * math.prod(sides) > math.prod(size):
+        return estimators
+    risk = ((changes - found.values).square_() - variance).mean(-1) + 2 * found.divergence[..., 0]
+    risk = along(risk, [gaussian(n, side / 8, risk) for n, side in zip(size, sides, strict=True)])
+    worst = map(int, np.unravel_index(int(risk.argmax()), size))
+    starts = (
+        min(max(0, k - side // 2), n - side) for k, n, side in zip(worst, size, sides, strict=True)
+    )
+    part = tuple(slice(k, k + side) for k, side in zip(starts, sides, strict=True))
+    changes, variance = changes[part].contiguous(), variance[part].contiguous()
+    found = Estimate(*(x[part] for x in found))
+    alone = best_mix(changes, None, [found]).values
+    # At the least of a quadratic, the risk has fallen by the square of the step.
+    mixes = (best_mix(changes, None, [found, x(changes, variance)]).values for x in estimators)
+    falls = [float((x - alone).square().mean()) for x in mixes]
+    return [x for x, fall in zip(estimators, falls, strict=True) if fall > LEAST_FALL]
 
 
 def leading_courses(series: Tensor) -> Tensor:
@@ -78,8 +109,8 @@ def _components(series: Tensor, variance: Tensor, courses: Tensor, denoiser: Den
     """The part of the series that follows these courses, denoised as one image for each."""
     images, variances, count = series @ courses, variance @ courses.square(), courses.shape[1]
     probe = probe_like(images)
-    solved = denoiser(images)
-    response = (denoiser(images + PROBE_STEP * probe) - solved) / PROBE_STEP
+    solved, moved = denoiser(torch.cat([images, images + PROBE_STEP * probe], -1)).chunk(2, -1)
+    response = (moved - solved) / PROBE_STEP
     spatial = Estimate(solved, (response * probe * variances).mean(-1, keepdim=True))
     apart = short_cosines(count, 1, 0.0, series)
     filtered = wiener(images, variances, SIDES[series.ndim - 1][1], 1.3, apart)

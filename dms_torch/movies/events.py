@@ -6,6 +6,7 @@ from torch import Tensor
 
 from dms_torch.movies.cleaning import leading_courses
 from dms_torch.movies.filters import along, gaussian, ramp
+from dms_torch.movies.whitening import LEVEL_WIDTH
 
 SHAPES = (3.0, 2.0), (1.0, 2.0), (2.5, 0.0), (1.0, 0.0)
 """The widths in pixels, and durations in frames, of the Gaussians that are looked for."""
@@ -27,20 +28,36 @@ def with_events(series: Tensor, estimate: Tensor, variance: Tensor, in_time: boo
         shared = leading_courses(series)
         changes = series - series @ shared @ shared.T
     for width, duration in (shape for shape in SHAPES if in_time or not shape[1]):
-        means = _means(series, width, duration)
-        deviation = along(variance, [x.square() for x in means]).sqrt_()
-        lost = along(removed, means).div_(deviation)
+        means = _means(series, width, duration)[: len(size) + bool(duration)]
+        tests = [x / x.norm(dim=1, keepdim=True) for x in means]
+        squares: list[Tensor | None] = [x.square() for x in tests]
+        if width <= LEVEL_WIDTH:  # the variance is as smooth as that already
+            squares[: len(size)] = [None] * len(size)
+        deviation = along(variance, squares).sqrt()
+        lost = along(removed, tests).div_(deviation)
         belief = ramp(lost.abs(), *UNLIKE_NOISE)
         if width > 1 or not in_time:
-            change = along(changes, means).div_(deviation)
+            change = along(changes, tests).div_(deviation)
             short = ramp(lost * change.sign(), *SHORT_OF_EVENT)
             belief = belief.maximum(short * ramp(change.abs(), *UNLIKE_NOISE))
-        if belief.any():
-            where = along(belief, [(x / x.amax(1, keepdim=True)).T for x in means]).clamp_max_(1)
-            finer = [gaussian(n, max(1, width / 2), series) for n in size]
-            finer.append(gaussian(count, duration / 2, series))
-            removed.addcmul_(where, along(removed, finer), value=-1)
+        spread = [(x / x.amax(1, keepdim=True)).T for x in means]
+        finer = [gaussian(n, max(1, width / 2), series) for n in size]
+        finer += [gaussian(count, duration / 2, series)] * bool(duration)
+        _put_back(removed, belief, spread, finer)
     return series - removed
+
+
+def _put_back(removed: Tensor, belief: Tensor, spread: list[Tensor], finer: list[Tensor]) -> None:
+    """Take its ``finer`` means out of ``removed``, as far as the ``spread`` belief reaches.
+
+    Events are few, so only the rows, columns and frames that hold one are spread.
+    """
+    for axis, matrix in enumerate(spread):
+        hit = belief.amax([k for k in range(belief.ndim) if k != axis]).nonzero().flatten()
+        belief, spread[axis] = belief.index_select(axis, hit), matrix[:, hit]
+        if not len(hit):
+            return
+    removed.addcmul_(along(belief, spread).clamp_max_(1), along(removed, finer), value=-1)
 
 
 def lost_light(removed: Tensor, in_time: bool) -> Tensor:

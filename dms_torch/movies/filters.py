@@ -8,6 +8,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+ROWS_AT_ONCE, FEWEST_FOR_PIECES = 16, 2**18
+"""A filter is applied to so many values or more in pieces, which leave out most of its zeros."""
+
 
 def positions(length: int, like: Tensor) -> Tensor:
     """0, 1, 2 and so on, with the dtype and the device of ``like``."""
@@ -37,7 +40,7 @@ def taper(length: int, like: Tensor) -> Tensor:
 
 def ramp(values: Tensor, low: float, high: float) -> Tensor:
     """0 up to ``low``, 1 from ``high``, and straight between."""
-    return ((values - low) / (high - low)).clamp_(0, 1)
+    return (values - low).div_(high - low).clamp_(0, 1)
 
 
 def along(values: Tensor, matrices: Sequence[Tensor | None], first: int = 0) -> Tensor:
@@ -46,12 +49,30 @@ def along(values: Tensor, matrices: Sequence[Tensor | None], first: int = 0) -> 
         if matrix is None:
             continue
         before, length, after = values.shape[:axis], values.shape[axis], values.shape[axis + 1 :]
-        if math.prod(after) == 1:
-            values = values.reshape(-1, length) @ matrix.T
+        lines = values.reshape(-1, length, math.prod(after))
+        if lines.shape[2] == 1:
+            values = lines[..., 0] @ matrix.T
+        elif pieces := _pieces(matrix, lines):
+            values = lines.new_empty(len(lines), len(matrix), lines.shape[2])
+            for rows, columns in pieces:
+                piece = matrix[rows, columns].expand(len(lines), -1, -1)
+                torch.bmm(piece, lines[:, columns], out=values[:, rows])
         else:
-            values = matrix @ values.reshape(-1, length, math.prod(after))
+            values = matrix @ lines
         values = values.view(*before, -1, *after)
     return values
+
+
+def _pieces(matrix: Tensor, lines: Tensor) -> list[tuple[slice, slice]]:
+    """The blocks outside which a filter's matrix is 0. Nothing if they would save little."""
+    if lines.device.type != "cpu" or lines.numel() < FEWEST_FOR_PIECES:
+        return []
+    pieces = []
+    for start in range(0, len(matrix), ROWS_AT_ONCE):
+        rows = slice(start, start + ROWS_AT_ONCE)
+        used = matrix[rows].any(0).nonzero().flatten().tolist() or [0]
+        pieces.append((rows, slice(used[0], used[-1] + 1)))
+    return pieces if 2 * sum(matrix[x].numel() for x in pieces) < matrix.numel() else []
 
 
 def eigenvectors(gram: Tensor) -> tuple[Tensor, Tensor]:

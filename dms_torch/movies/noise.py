@@ -33,6 +33,9 @@ LIKE_NOISE = 0.7, 3.0
 little falls below them, and one that is replaced lies above."""
 DRIFTING = 1.08, 1.4
 """In a picture that moves, differences this much above a single frame's noise are of its edges."""
+AGREEING = 1.5
+"""Levels agree within this share over the root of the number of squares. Single frames' model is
+then kept, which needs fewer pixels to find a curve."""
 LONG_LAG, LASTING = 3, 1.5
 """Noise lasts beyond a frame if frames this far apart show so many times more of it."""
 
@@ -63,6 +66,9 @@ def noise_between_frames(runs: Runs, within_frames: NoiseModel) -> tuple[NoiseMo
         low, high = (bound * within_frames.sigma for bound in DRIFTING)
         if not slow_is_pure and low < noise.sigma < high:
             return within_frames, 0.0
+    count = sum(frames[:, 0].numel() for frames, _ in runs) / SIDE**2
+    if abs(noise.sigma - within_frames.sigma) < AGREEING * noise.sigma / math.sqrt(count):
+        return within_frames, float(pure)
     if pure or 0 < _fine_variance(noise) < _fine_variance(within_frames):
         return noise, float(pure)
     return within_frames, 0.0
@@ -139,7 +145,8 @@ def variance_curve(levels: np.ndarray, variances: np.ndarray) -> Curve:
     counts, lowest = np.array([len(k) for k in bins]), float(levels.min())
     mean = float(np.average(y, weights=counts))
     tolerance = STRAIGHT * np.maximum(y, 0.05 * mean) * np.sqrt(1 + 50 / counts)
-    if np.all(abs(y - mean) <= tolerance / 2) or np.any(np.diff(x) <= 0):
+    blank = levels.var() < mean / SIDE**2  # the levels differ by their noise alone
+    if blank or np.all(abs(y - mean) <= tolerance / 2) or np.any(np.diff(x) <= 0):
         return Curve((lowest,), (mean,))
 
     weights = counts / np.maximum(y, 0.05 * mean) ** 2

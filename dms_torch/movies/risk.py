@@ -6,6 +6,7 @@ For ``z = x + n``, the error of ``f(z)`` is ``‖f − z‖² + 2 Σ Var(nᵢ) �
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -31,38 +32,44 @@ class Estimate(NamedTuple):
     divergence: Tensor
 
 
-def weigh(noisy: Tensor, base: Estimate, others: Sequence[Estimate]) -> Tensor:
-    """The ``w`` in [0, 1] of least risk for ``base + Σ w (other − base)``: ``(*size, K)``."""
+def weigh(
+    noisy: Tensor, base: Estimate | None, others: Sequence[Estimate], doubt: float = 0.0
+) -> Tensor:
+    """The ``w`` in [0, 1] of least risk for ``base + Σ w (other − base)``: ``(*size, K)``.
+
+    No ``base`` stands for 0. The others get the benefit of so many standard errors of ``doubt``.
+    """
     *size, count = noisy.shape
     spacing = max(2, round((VALUES_PER_REGION / count) ** (1 / len(size)) / 3))
     pooling = [gaussian(n, spacing, noisy, spacing) for n in size]
 
-    changes = [other.values - base.values for other in others]
-    removed = noisy - base.values
+    probed = [count * float(x.divergence.sum().abs()) if doubt else 0 for x in others]
+    if base is not None:
+        noisy = noisy - base.values
+        others = [Estimate(x.values - base.values, x.divergence - base.divergence) for x in others]
     gram = noisy.new_empty(*size, len(others), len(others))
     slope = noisy.new_empty(*size, len(others))
-    for k, (change, other) in enumerate(zip(changes, others, strict=True)):
-        optimism = count * (other.divergence - base.divergence)[..., 0]
-        slope[..., k] = (change * removed).sum(-1) - optimism
+    for k, (change, divergence) in enumerate(others):
+        slope[..., k] = (change * noisy).sum(-1) - count * divergence[..., 0]
         for j in range(k + 1):
-            gram[..., k, j] = gram[..., j, k] = (change * changes[j]).sum(-1)
+            gram[..., k, j] = gram[..., j, k] = (change * others[j].values).sum(-1)
+        if doubt:  # the slope's variance comes from the noise, and from the probe
+            slope[..., k] += doubt * (gram[..., k, k].sum() + probed[k]).sqrt() / math.prod(size)
 
     weights = _least_in_unit_box(along(gram, pooling), along(slope, pooling))
     return along(weights, [_interpolation(n, spacing, noisy) for n in size])
 
 
-def mixed(base: Estimate, others: Sequence[Estimate], weights: Tensor) -> Estimate:
-    """``base + Σ w (other − base)``"""
-    total = Estimate(*(part * (1 - weights.sum(-1, keepdim=True)) for part in base))
-    for other, weight in zip(others, weights.split(1, -1), strict=True):
+def best_mix(noisy: Tensor, base: Estimate | None, others: Sequence[Estimate]) -> Estimate:
+    """The mix of least risk."""
+    weights = weigh(noisy, base, others)
+    terms = list(zip(others, weights.split(1, -1), strict=True))
+    first, weight = terms.pop() if base is None else (base, 1 - weights.sum(-1, keepdim=True))
+    total = Estimate(*(part * weight for part in first))
+    for other, weight in terms:
         total.values.addcmul_(other.values, weight)
         total.divergence.addcmul_(other.divergence, weight)
     return total
-
-
-def best_mix(noisy: Tensor, base: Estimate, others: Sequence[Estimate]) -> Estimate:
-    """The mix of least risk."""
-    return mixed(base, others, weigh(noisy, base, others))
 
 
 def _least_in_unit_box(gram: Tensor, slope: Tensor) -> Tensor:

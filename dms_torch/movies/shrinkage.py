@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from dms_torch.movies.filters import along, cosines, eigenvectors, gaussian, taper
 from dms_torch.movies.risk import Estimate
@@ -68,8 +69,12 @@ def wiener(
     sides = [min(side, n) for n in series.shape[:-1]]
     forward = [cosines(n, series) for n in sides]
     smoothing = [*(gaussian(n, width, series) for n in sides), in_time.smoothing]
-    own_share = _outer([x.diagonal() for x in smoothing])
-    threshold = 1 + DEVIATIONS * (2 * _outer([x.square().sum(1) for x in smoothing])).sqrt()
+    # With a course left out of few frames, the coefficients repeat each other.
+    rows = normalize(in_time.analysis, dim=1, eps=TINY)
+    alike = [*smoothing[:-1], in_time.smoothing @ (rows @ rows.T).square()]
+    own_share = _outer([x.diagonal() for x in alike])
+    spread = _outer([(x * y).sum(1) for x, y in zip(alike, smoothing, strict=True)])
+    threshold = 1 + DEVIATIONS * (2 * spread).sqrt()
 
     def shrink(patches: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
         coefficients = along(patches, [*forward, in_time.analysis], 1)

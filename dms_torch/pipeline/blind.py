@@ -5,13 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 import torch
-from torch import Tensor
 
 from dms_torch.noise.estimation import Estimate, examine
 from dms_torch.noise.model import NoiseModel
 from dms_torch.pipeline.options import Options
 from dms_torch.pipeline.plan import Plan, prepared
-from dms_torch.pipeline.sampling import Frames
+from dms_torch.pipeline.sampling import Frames, middle
 from dms_torch.tuning.batching import moved_together
 
 TRIAL_SIZES = {2: (128, 128), 3: (16, 48, 48)}
@@ -45,10 +44,10 @@ def _backed_off(plan: Plan, index: int, sample: Frames, estimate: Estimate) -> N
     if not (noise.sigma and evidence) or (evidence.is_noise and not estimate.caveat):
         return noise
     sizes = TRIAL_SIZES[sample.values.ndim - 2]
-    mask = None if sample.measured is None else _middle(sample.measured, sizes)
+    mask = None if sample.measured is None else middle(sample.measured, sizes)
     if mask is not None and not mask.any():
         return noise
-    planes, mask = prepared(noise, _middle(sample.values, sizes), mask)
+    planes, mask = prepared(noise, middle(sample.values, sizes), mask)
     with torch.no_grad():
         removed = (planes - plan._solve(planes, mask, index).image) / noise.sigma
     removed = removed if mask is None else removed.masked_select(mask)
@@ -56,12 +55,3 @@ def _backed_off(plan: Plan, index: int, sample: Frames, estimate: Estimate) -> N
     allowed = evidence.ceiling * noise.for_sample(planes, mask).sigma / noise.sigma**2
     excess = float(removed.square().mean()) / allowed**2
     return noise.scaled(1 / excess) if excess > 1 else noise
-
-
-def _middle(frames: Tensor, sizes: Sequence[int]) -> Tensor:
-    """Of the middle frame, from even indices, which keep a mosaic's phase."""
-    frames = frames.narrow(0, len(frames) // 2, 1)
-    for axis, size in enumerate(sizes, 2):
-        length = frames.shape[axis]
-        frames = frames.narrow(axis, max(0, length - size) // 4 * 2, min(length, size))
-    return frames

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
+from itertools import starmap
 
 import torch
 
 from dms_torch import checks
+from dms_torch.io.layout import Box
 from dms_torch.movies.holes import filled
 from dms_torch.movies.noise import noise_between_frames
 from dms_torch.noise.estimation import Estimate, examine, examine_white
 from dms_torch.noise.model import NoiseModel
-from dms_torch.pipeline.sampling import PATIENCE, Frames, scattered
+from dms_torch.pipeline.sampling import Frames, informative_windows, scattered
 from dms_torch.pipeline.series import Series
 
 MAX_PIXELS, SINGLE_FRAME_PIXELS = 2**20, 2**18
@@ -31,21 +33,18 @@ def runs_of(series: Series) -> list[Frames]:
     sides = [n // k for n, k in zip(shape, parts, strict=True)]
     most = max(2, MAX_PIXELS // math.prod(sides))
 
-    kept: list[Frames] = []
-    blank: list[Frames] = []
-    for seen, (movie, *cell) in enumerate(scattered([count // length, *parts]), 1):
+    def box(movie: int, *cell: int) -> Box:
         # An even start keeps the phase of a colour mosaic.
         starts = [k * side // 2 * 2 for k, side in zip(cell, sides, strict=True)]
         starts[0] += movie * length
         times, *space = (slice(x, x + side) for x, side in zip(starts, sides, strict=True))
-        noisy, measured, _ = series.read((times, slice(0, channels), *space))
-        if measured is None or measured.any():
-            frames = filled(noisy.detach().to(checks.work_dtype(noisy)), measured, series.lattice)
-            (kept if frames.amin() < frames.amax() else blank).append(Frames(frames, measured))
-            del blank[1:]
-        if len(kept) == most or (seen >= PATIENCE * most and kept + blank):
-            break
-    return kept or blank
+        return times, slice(0, channels), *space
+
+    boxes = starmap(box, scattered([count // length, *parts]))
+    return [
+        Frames(filled(x.detach().to(checks.work_dtype(x)), measured, series.lattice), measured)
+        for x, measured, _ in informative_windows(series, boxes, most)[0]
+    ]
 
 
 def single_frames(runs: list[Frames]) -> Frames:

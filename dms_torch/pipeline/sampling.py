@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from dms_torch import checks
+from dms_torch.io.layout import Box
 from dms_torch.model.lattice import Lattice
 from dms_torch.model.mask import fill
 from dms_torch.pipeline.series import Series, Window
@@ -85,28 +87,51 @@ def _spread(series: Series) -> Frames | None:
     grid = [count, *map(len, starts)]
     wanted = max(1, MAX_SAMPLE_PIXELS // math.prod(sides))
 
-    kept: list[tuple[Tensor, Tensor]] = []
-    blank = []
-    for seen, (image, *tile) in enumerate(scattered(grid), 1):
-        space = [slice(x[k], x[k] + n) for x, k, n in zip(starts, tile, sides, strict=True)]
-        noisy, measured, _ = series.read((slice(image, image + 1), slice(0, channels), *space))
-        values = noisy if measured is None else noisy.masked_select(measured)
-        if measured is None:
-            measured = torch.ones_like(noisy[:, :1], dtype=torch.bool)
-        if values.numel() and values.amin() < values.amax():
-            kept.append((noisy.detach(), measured))
-        elif values.numel():
-            blank = [(noisy.detach(), measured)]
-        if len(kept) == wanted or (seen >= PATIENCE * wanted and kept + blank):
-            break
-    if not kept + blank:
+    def box(image: int, *tile: int) -> Box:
+        space = (slice(x[k], x[k] + n) for x, k, n in zip(starts, tile, sides, strict=True))
+        return slice(image, image + 1), slice(0, channels), *space
+
+    windows, seen = informative_windows(series, starmap(box, scattered(grid)), wanted)
+    if not windows:
         return None
-    blocks, masks = zip(*kept or blank, strict=True)
+    blocks = [x.noisy.detach() for x in windows]
+    everything = torch.ones_like(blocks[0][:, :1], dtype=torch.bool)
+    masks = [everything if x.measured is None else x.measured for x in windows]
     all_masks = torch.cat(torch.broadcast_tensors(*masks))
     sample = whole(torch.cat(blocks), None if all_masks.all() else all_masks, series.lattice)
     return sample and sample._replace(
         stands_for=count * math.prod(size) / (seen * math.prod(sides))
     )
+
+
+def informative_windows(
+    series: Series, boxes: Iterable[Box], wanted: int
+) -> tuple[list[Window], int]:
+    """Up to so many of these boxes whose measured values vary, and how many were read to find them.
+
+    If none varies, one that is blank stands for all. There is none if nothing was measured.
+    """
+    kept: list[Window] = []
+    blank: list[Window] = []
+    for seen, box in enumerate(boxes, 1):
+        noisy, measured, _ = window = series.read(box)
+        values = noisy if measured is None else noisy.masked_select(measured)
+        if values.numel() and values.amin() < values.amax():
+            kept.append(window)
+        elif values.numel():
+            blank = [window]
+        if len(kept) == wanted or (seen >= PATIENCE * wanted and kept + blank):
+            break
+    return kept or blank, seen
+
+
+def middle(frames: Tensor, sizes: Sequence[int]) -> Tensor:
+    """A crop of the middle frame, from even indices, which keep a mosaic's phase."""
+    frames = frames.narrow(0, len(frames) // 2, 1)
+    for axis, size in enumerate(sizes, 2):
+        length = frames.shape[axis]
+        frames = frames.narrow(axis, max(0, length - size) // 4 * 2, min(length, size))
+    return frames
 
 
 def _starts(length: int, side: int) -> list[int]:

@@ -145,7 +145,16 @@ class TiledPlan(Plan):
 
     def _denoiser(self, index: int) -> Denoiser:
         plan = self.components[index]
-        return lambda images: plan.solve(images.movedim(-1, 0)[:, None]).image[:, 0].movedim(0, -1)
+
+        def denoised(images: Tensor) -> Tensor:
+            batch = images.movedim(-1, 0)[:, None]
+            if self.lattice.ndim == 2 and (networks := getattr(plan, "networks", None)):
+                batch = networks.to(batch.device).restore(batch, 1.0)  # no boundaries are needed
+            else:
+                batch = plan.solve(batch).image
+            return batch[:, 0].movedim(0, -1)
+
+        return denoised
 
     def _clips(self, count: int) -> list[tuple[slice, int]]:
         """The frames of a batch that are solved together, each with the number of its tuning."""
@@ -158,7 +167,7 @@ class TiledPlan(Plan):
 
 def blank_plans(count: int, options: Options) -> list[Plan]:
     """Of the model, for one image each."""
-    return [_kind(options).blank(1, options) for _ in range(count)]
+    return [plan_kind(options).blank(1, options) for _ in range(count)]
 
 
 def time_last(frames: Tensor) -> Tensor:
@@ -192,8 +201,9 @@ def fit_components(
         white = Whitening(scaled, variance, spectrum_of(noise, scaled)).whitened(scaled)
         images.append((white @ leading_courses(white)[:, :2]).movedim(-1, 0)[:, None])
     options = replace(options, noise="auto")
-    return _kind(options).fitted([Frames(torch.cat(images))], [NoiseModel(1.0)], options)
+    return plan_kind(options).fitted([Frames(torch.cat(images))], [NoiseModel(1.0)], options)
 
 
-def _kind(options: Options) -> type[TunedSolver | TunedNetwork]:
+def plan_kind(options: Options) -> type[TunedSolver | TunedNetwork]:
+    """The model's plan for single images."""
     return TunedNetwork if options.model == "unrolled" else TunedSolver

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dms_torch.io.layout import Box
 from dms_torch.movies.bands import coherent_share, noise_between_bands
 from dms_torch.movies.cleaning import PROBE_STEP
 from dms_torch.movies.together import noise_of_bands
@@ -15,19 +16,22 @@ from dms_torch.noise.model import NoiseModel
 from dms_torch.pipeline.contours import Contours
 from dms_torch.pipeline.options import Options
 from dms_torch.pipeline.plan import Plan
-from dms_torch.pipeline.sampling import Frames
+from dms_torch.pipeline.sampling import Frames, middle
 from dms_torch.pipeline.tiled_plan import (
     TiledPlan,
     blank_plans,
     fit_components,
+    plan_kind,
     spectrum_of,
     time_last,
     variance_of,
 )
+from dms_torch.solver.gradients import is_transformed, needs_gradient
 from dms_torch.stored import stored
 from dms_torch.tuning.objective import Search
 
-SIDES_TO_TUNE_ON, SIDES_FOR_RISK = {2: 256, 3: 48}, {2: 48, 3: 16}
+LARGE_CROPS, SMALL_CROPS = {2: (256, 256), 3: (48, 48, 48)}, {2: (48, 48), 3: (16, 16, 16)}
+"""The shared images are tuned on the first. The second is for what takes every band."""
 
 
 @stored
@@ -36,14 +40,27 @@ class TunedBands(TiledPlan):
 
     Attributes:
         coherent: for each tuning, the ``coherent_share`` of the noise.
+        channels: the plan that treats them as any channels. It serves a call that needs a gradient.
     """
 
     coherent: Sequence[float] = ()
 
+    def __init__(
+        self,
+        noises: Sequence[NoiseModel],
+        options: Options,
+        components: Sequence[Plan],
+        channels: Plan,
+    ) -> None:
+        super().__init__(noises, options, components)
+        self.channels = channels
+
     @classmethod
     def blank(cls, count: int, options: Options) -> Plan:
         """A plan for ``count`` images, to load a state into."""
-        return cls([], options, blank_plans(count, options))
+        return cls(
+            [], options, blank_plans(count, options), plan_kind(options).blank(count, options)
+        )
 
     @classmethod
     @torch.no_grad()
@@ -53,22 +70,40 @@ class TunedBands(TiledPlan):
         """Tune to each sample."""
         lattice, components, contours, coherent = options.lattice, [], [], []
         for (values, _, _), noise in zip(samples, noises, strict=True):
-            crop = _middle(values, SIDES_TO_TUNE_ON)
+            crop = middle(values, LARGE_CROPS[lattice.ndim])
             pair = crop[0], variance_of(crop, None, noise, in_time=False)[0]
             coherent.append(coherent_share(crop))
             components.append(fit_components([pair], noise, options))
             contours.append(
                 Contours.fitted(values, noise, lattice, options.model, options.shared_edges)
             )
-        plan = cls(noises, options, components)
-        plan.contours, plan.coherent = tuple(contours), coherent
+        crops = [Frames(middle(x.values, SMALL_CROPS[lattice.ndim])) for x in samples]
+        plan = cls(noises, options, components, plan_kind(options).fitted(crops, noises, options))
+        plan.contours = plan.channels.contours = tuple(contours)
+        plan.coherent = coherent
         if options.model == "dms":
             plan.searches = [plan._search(sample, k) for k, sample in enumerate(samples)]
         return plan
 
+    def solve(
+        self,
+        batch: Tensor,
+        measured: Tensor | None = None,
+        origin: Sequence[int] | None = None,
+        wanted: Box | None = None,
+    ) -> Any:
+        if needs_gradient(batch) or is_transformed(batch):
+            return self.channels.solve(batch, measured)
+        return super().solve(batch, measured, origin, wanted)
+
+    def adjusted(self, beta: float = 1.0, lam: float = 1.0) -> Plan:
+        plan = super().adjusted(beta, lam)
+        plan.channels = self.channels.adjusted(beta, lam)
+        return plan
+
     def _search(self, sample: Frames, index: int) -> Search:
         """That of the shared images, whose risk is replaced by the bands' own, from a crop."""
-        noise, crop = self.noises[index], _middle(sample.values, SIDES_FOR_RISK)
+        noise, crop = self.noises[index], middle(sample.values, SMALL_CROPS[self.lattice.ndim])
         search = self.components[index].searches[0].rescaled(noise.sigma**2, noise.sigma**2)
         if not noise.sigma:
             return search
@@ -109,12 +144,6 @@ class TunedBands(TiledPlan):
     def _set_fitted(self, fitted: dict[str, Any]) -> None:
         super()._set_fitted(fitted)
         self.coherent = fitted["coherent"]
-
-
-def _middle(values: Tensor, sides: dict[int, int]) -> Tensor:
-    half = sides[values.ndim - 2] // 2
-    middle = (slice(max(0, n // 2 - half), n // 2 + half) for n in values.shape[2:])
-    return values[(slice(1), slice(None), *middle)]
 
 
 def noises_of_bands(samples: Sequence[Frames], options: Options) -> list[NoiseModel]:

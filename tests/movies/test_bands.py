@@ -62,6 +62,21 @@ def test_bands_keep_the_risk_and_the_gradient_that_channels_have():
     assert values.grad.any()
 
 
+@pytest.mark.parametrize("model", ["dms", "unrolled"])
+def test_a_plan_for_bands_carries_a_gradient(model):
+    clean, noisy = spectral()
+    dms.fit(noisy, model=model).save("plan.safetensors")
+    plan = dms.Plan.load("plan.safetensors")
+    values = torch.tensor(noisy, requires_grad=True)
+    image = plan(values).image
+    as_channels = dms.denoise(values, model=model, channel_axis=0).image
+    error, usual = ((x.detach().numpy() - clean).std() for x in (image, as_channels))
+    assert error < min(1.05 * usual, 0.9 * (noisy - clean).std())
+    image.sum().backward()
+    # An offset passes through, so on average each value passes in full.
+    assert float(values.grad.mean()) == pytest.approx(1, rel=0.05)
+
+
 def test_a_plan_for_bands_is_stored_adjusted_and_takes_batches():
     plan = dms.fit(noisy := spectral()[1])
     plan.save("plan.safetensors")

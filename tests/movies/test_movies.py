@@ -1,6 +1,6 @@
 """What a movie keeps, and what it gains, through ``denoise`` and ``fit``."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -8,8 +8,9 @@ import torch
 from scipy import ndimage
 
 import dms_torch as dms
+from dms_torch.movies.blocks import OVERLAP, STRIDE
 
-SIDE, FRAMES, ON, SPIKE = 40, 120, slice(30, 35), 70
+SIDE, FRAMES, ON, SPIKE = 40, 120, slice(30, 35), 86
 Y, X = np.mgrid[:SIDE, :SIDE]
 CELL, OTHER_CELL = np.hypot(Y - 12, X - 12) <= 4, np.hypot(Y - 28, X - 26) <= 4
 
@@ -55,12 +56,18 @@ def test_an_event_keeps_its_amplitude():
     assert cells()[2].image[ON, CELL].mean() - 8 == pytest.approx(8, rel=0.15)
 
 
-def test_what_stands_still_neither_flickers_nor_jumps_between_blocks():
+def test_what_stands_still_does_not_flicker():
     _, counts, out = cells()
     still = np.s_[:, 24:, :12]
     steps = out.image[still].diff(dim=0).square().mean((1, 2)).sqrt()
     assert steps.max() < 0.15 * np.diff(counts[still], axis=0).std()
-    assert steps[[47, 63]].max() < 2 * steps.median()
+
+
+def test_no_baseline_jumps_between_blocks():
+    """One movie's steps vary too much to show a seam, so several are pooled."""
+    movies = noisy(np.broadcast_to(4 * texture(24, width=0.1), (6, FRAMES, 24, 24)))
+    steps = dms.denoise(movies, axes="BTYX").image.diff(dim=1).square().mean((0, 2, 3)).sqrt()
+    assert steps[STRIDE - 1 : STRIDE + OVERLAP].max() < 1.5 * steps.median()
 
 
 def test_sums_over_a_cell_and_a_second_are_unbiased():
@@ -113,6 +120,27 @@ def test_never_worse_than_frame_by_frame(kind, model):
     together = dms.denoise(movie, axes="TYX", model=model).image
     margin = -0.1 if kind == "is unrelated" else -1e-3  # the two may be the same
     assert gain(clean, movie, together) > gain(clean, movie, by_frame) + margin
+
+
+@pytest.mark.parametrize("shape", [(2, 32, 32), (2, 96, 96), (6, 32, 32), (20, 48, 48)])
+@pytest.mark.parametrize("photons", [False, True])
+def test_a_nearly_blank_movie_is_no_worse_than_frame_by_frame(shape, photons):
+    clean = np.broadcast_to(4 + 0.05 * texture(shape[1], width=8), shape)
+    movie = np.random.default_rng(0).poisson(clean).astype("f4") if photons else noisy(clean)
+    together, by_frame = (dms.fit(movie, axes=x)(movie).image for x in ("TYX", "BYX"))
+    assert gain(clean, movie, together) > gain(clean, movie, by_frame) - 0.1
+
+
+def test_an_event_in_a_corner_of_a_large_tile_is_estimated_as_well_as_alone():
+    """Costly estimates are tried on a part of a tile, which must be where they are needed."""
+    clean = np.zeros((32, 120, 120))
+    rng = np.random.default_rng(0)
+    clean[:, 4:24:3, 4:24:3] = 6 * (rng.random((32, 7, 7)) < 0.15)
+    movie, corner = noisy(clean), np.s_[:, :32, :32]
+    plan = dms.fit(movie, 1.0, axes="TYX")
+    in_tile, alone = plan(movie).image[corner], plan(movie[corner]).image
+    score = partial(gain, clean[corner], movie[corner])
+    assert score(in_tile) > score(alone) - 0.3
 
 
 def test_noise_that_a_running_average_has_spread_over_frames():
