@@ -23,6 +23,9 @@ MAX_TEXTURE_PENALTY = 6.0
 SHARPNESS = 4.0
 """A fault stands this much further above its neighbours than they do above theirs. A Gaussian
 spot of σ above 0.7 pixels does not, however bright it is."""
+MAX_SPILL = 0.04
+"""Of its height, a spot of σ above 0.4 pixels gives more than this to the pixels at its sides. That
+is too little to see in one spot, but it shows in the median of many."""
 
 
 @stored
@@ -64,7 +67,7 @@ class Outliers:
 def find_outliers(images: Tensor, stabilised: Tensor, sigma: float) -> Outliers | None:
     """Judge whether faults are rare or common in ``(..., H, W)``, and whether they are stuck.
 
-    ``None`` if most spikes lie among detail. The picture then has points of one pixel itself.
+    ``None`` if most spikes lie among detail, or spill light. They are then points of the picture.
     """
     if (spikes := _find_spikes(stabilised, sigma, COMMON_LIMIT + 1)) is None:
         return Outliers(isolated=True)
@@ -72,13 +75,26 @@ def find_outliers(images: Tensor, stabilised: Tensor, sigma: float) -> Outliers 
     size = images.numel()
     many = max(6, COMMON_SHARE * size)
     stuck = tuple(float(x) for x in images.aminmax() if _are_lone(images, values, x, many))
-    isolated = int((spikes.isolation > COMMON_LIMIT + 2).sum())
+    lone = spikes.isolation > COMMON_LIMIT + 2
+    isolated = int(lone.sum())
+    if not stuck and isolated >= many and _spill(stabilised, spikes, lone) > MAX_SPILL:
+        return None
     if stuck or isolated >= max(many, len(values) / 4, len(spikes.places) / MAX_DETAIL_PER_FAULT):
         return Outliers(len(values) / size, True, stuck, isolated=True)
     rare = int((spikes.isolation > RARE_LIMIT).sum())
     if rare and len(values) - isolated >= many and not _any_far_out(images, spikes):
         return None
     return Outliers(rare / size, isolated=True)
+
+
+def _spill(images: Tensor, spikes: _Spikes, chosen: Tensor) -> float:
+    """By what share of a spike's height its sides usually exceed its corners, less the doubt."""
+    values = images.reshape(-1)
+    around = values[spikes.neighbours[chosen]]
+    sides, corners = (around[:, k].mean(1) for k in ([1, 3, 4, 6], [0, 2, 5, 7]))
+    shares = (sides - corners) / (values[spikes.places[chosen]] - corners)
+    middle = shares.median()
+    return float(middle - 4 * (shares - middle).abs().median() / len(shares) ** 0.5)
 
 
 def _any_far_out(images: Tensor, spikes: _Spikes) -> bool:

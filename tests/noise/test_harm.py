@@ -65,6 +65,14 @@ def test_sharp_stars_keep_their_light_among_hot_pixels():
     assert image[:, 2::16, 3::16].max() < 104
 
 
+def test_many_faint_spots_that_are_nearly_one_pixel_wide_are_no_hot_pixels():
+    points = torch.zeros(1, 128, 128)
+    points[:, 4::17, 4::17] = 25
+    clean = 100 + blurred(points, 0.47)
+    kept = dms.denoise(add_noise(clean, 1)).image[:, 4::17, 4::17] - 100
+    assert kept.mean() > 0.9 * (clean.max() - 100)
+
+
 @pytest.mark.filterwarnings("ignore::dms_torch.NoiseWarning")
 def test_a_depth_map_has_no_hot_pixels_along_its_ragged_borders():
     clean = 100.0 * (blurred(torch.randn(1, 128, 128), 1.5) * (torch.arange(128) > 80) > 0.1)
