@@ -64,10 +64,12 @@ def test_what_stands_still_does_not_flicker():
 
 
 def test_no_baseline_jumps_between_blocks():
-    """One movie's steps vary too much to show a seam, so several are pooled."""
-    movies = noisy(np.broadcast_to(4 * texture(24, width=0.1), (6, FRAMES, 24, 24)))
-    steps = dms.denoise(movies, axes="BTYX").image.diff(dim=1).square().mean((0, 2, 3)).sqrt()
-    assert steps[STRIDE - 1 : STRIDE + OVERLAP].max() < 1.5 * steps.median()
+    """Each block has its own error in the fine detail, which would show at a seam."""
+    movie = noisy(np.broadcast_to(4 * texture(96, width=0.1), (FRAMES, 96, 96)))
+    detail = dms.denoise(movie, axes="TYX").image.diff(dim=1).diff(dim=2)
+    steps = detail.diff(dim=0).square().mean((1, 2)).sqrt()
+    abrupt = 2 * (2 / STRIDE) ** 0.5  # between the means of two blocks
+    assert steps[STRIDE - 1 : STRIDE + OVERLAP].max() < 0.6 * abrupt
 
 
 def test_sums_over_a_cell_and_a_second_are_unbiased():
