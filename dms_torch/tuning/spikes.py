@@ -32,8 +32,9 @@ def spike_noise(parts: Tensor, sigma: float, weights: Tensor | None = None) -> T
     padded = pad(parts, (1, 1, 1, 1), mode="reflect")
     shifts = [shift for shift in product(range(3), repeat=2) if shift != (1, 1)]
     around = torch.stack([padded[..., y : y + height, x : x + width] for y, x in shifts])
-    steps = (parts - around) / sigma
-    excess, calm = steps.mean(0), steps.std(0) < _CALM
+    steps = around.sub_(parts).div_(-sigma)
+    excess = steps.mean(0)
+    calm = steps.sub_(excess).square_().sum(0) < (len(shifts) - 1) * _CALM**2  # std() is far slower
     usable = calm if weights is None else calm & weights
     sizes, places = (excess.abs() * usable).flatten().topk(math.ceil(SHARE * parts.numel()))
 
