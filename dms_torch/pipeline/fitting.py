@@ -17,6 +17,7 @@ from dms_torch.movies.bands import noise_between_bands
 from dms_torch.noise.channels import noise_sources
 from dms_torch.noise.estimation import Estimate, examine, examine_white
 from dms_torch.noise.model import NoiseModel
+from dms_torch.noise.sharpness import check_blur_is_not_too_wide
 from dms_torch.noise.sigma import check_given_level, white_noise
 from dms_torch.noise.slices import as_slices
 from dms_torch.pipeline.arrangement import MAX_COLOUR_CHANNELS
@@ -25,17 +26,17 @@ from dms_torch.pipeline.contours import Contours
 from dms_torch.pipeline.movie_sampling import examine_movie, runs_of, single_frames
 from dms_torch.pipeline.options import Options
 from dms_torch.pipeline.plan import Plan, prepared
-from dms_torch.pipeline.sampling import Frames, is_large, sample_of
+from dms_torch.pipeline.sampling import Frames, is_large, middle, sample_of
 from dms_torch.pipeline.series import Series
+from dms_torch.pipeline.tiled_plan import plan_kind
 from dms_torch.pipeline.tuned_bands import TunedBands, noises_of_bands
 from dms_torch.pipeline.tuned_movie import TunedMovie, check_suits_movies
-from dms_torch.pipeline.tuned_network import TunedNetwork
-from dms_torch.pipeline.tuned_solver import TunedSolver
 from dms_torch.progress import showing_progress
 from dms_torch.solver.modules import Numbers
 
 FEWEST_TO_JUDGE = 100
 """Fewer values may be alike by chance."""
+BLUR_CHECK_SIZES = {2: (256, 256), 3: (32, 64, 64)}
 
 
 def fit(
@@ -226,9 +227,12 @@ def _tuned(samples: Sequence[Frames], noises: Sequence[NoiseModel], options: Opt
         Frames(*prepared(_skip_repair_if_clean(noise, options), *sample[:2]), sample.stands_for)
         for sample, noise in zip(samples, noises, strict=True)
     ]
-    kind = TunedNetwork if options.model == "unrolled" else TunedSolver
+    for (values, measured, _), noise in zip(planes, noises, strict=True):
+        if options.blur is not None and measured is None:
+            part = middle(values, BLUR_CHECK_SIZES[options.lattice.ndim])
+            check_blur_is_not_too_wide(part, options.blur, noise)
     with torch.no_grad():
-        plan = kind.fitted(planes, noises, options)
+        plan = plan_kind(options).fitted(planes, noises, options)
     if options.preset != "paper":
         plan.contours = tuple(
             Contours.fitted(x.values, noise, options.lattice, options.model, options.shared_edges)

@@ -27,6 +27,14 @@ def scattered(shape, share=0.5):
 
 
 @both_models
+def test_a_blur_that_is_far_too_wide_gets_a_warning(model):
+    noisy = add_noise(torch.from_numpy(ndimage.gaussian_filter(photograph(96)[0, 0], 1)), 0.01)
+    dms.fit(noisy, blur=1, model=model)
+    with pytest.warns(UserWarning, match="finer detail than its blur would leave"):
+        dms.fit(noisy, blur=2.5, model=model)
+
+
+@both_models
 def test_a_blur_is_a_convolution_centred_as_scipys(model):
     soft, sharp = blurred()
     noisy = add_noise(soft, 0.003)
