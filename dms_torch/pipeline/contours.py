@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise, product
+from itertools import product
 from typing import Any, Literal
 
 import torch
@@ -20,6 +20,7 @@ from dms_torch import checks
 from dms_torch.model.lattice import Lattice
 from dms_torch.noise.model import NoiseModel
 from dms_torch.segmentation import crests
+from dms_torch.segmentation.tiles import tiles
 from dms_torch.stored import stored
 
 WIDTHS = (1.7, 3.0)
@@ -111,14 +112,13 @@ class Contours:
     def edges(self, solution: Any, lattice: Lattice) -> Tensor:
         """A field like ``solution.edges``, which exceeds 0.5 on the contours."""
         own, image = solution.edges, solution.image.detach()
-        cuts = [_cuts(length, TILE_SIDES[lattice.ndim], self.halo) for length in image.shape[2:]]
-        tiles, together = list(product(*cuts)), max(1, VALUES_AT_ONCE // image[0].numel())
-        if len(tiles) == 1 and together >= len(image):
+        ndim, together = lattice.ndim, max(1, VALUES_AT_ONCE // image[0].numel())
+        parts = tiles(image.shape[2:], [TILE_SIDES[ndim]] * ndim, [self.halo] * ndim)
+        if len(parts) == 1 and together >= len(image):
             return self._edges(image, own, lattice)
         result = torch.empty_like(own)
-        for start, tile in product(range(0, len(image), together), tiles):
+        for start, (core, seen, kept) in product(range(0, len(image), together), parts):
             frames = slice(start, start + together)
-            core, seen, kept = zip(*tile, strict=True)
             where: Any = (frames, ..., *core), (frames, ..., *seen), (..., *kept)
             result[where[0]] = self._edges(image[where[1]], own[where[1]], lattice)[where[2]]
         return result
@@ -137,17 +137,6 @@ class Contours:
         soft = strength.div_(strength + 1).to(own.dtype)
         sharp, thinned = crests.sharp_edges(image, own, self.spill, self.least_jump, lattice)
         return soft.lerp(thinned, sharp.to(own.dtype))
-
-
-def _cuts(length: int, side: int, halo: int) -> list[tuple[slice, slice, slice]]:
-    """Each piece of an axis, the same with its halo, and the first as a part of the second."""
-    count = max(1, round(length / side))
-    cuts = []
-    for start, stop in pairwise(length * k // count for k in range(count + 1)):
-        first = max(0, start - halo)
-        seen = slice(first, stop + halo)
-        cuts.append((slice(start, stop), seen, slice(start - first, stop - first)))
-    return cuts
 
 
 def _block_means(images: Tensor, side: int, steps: Sequence[float]) -> Tensor:
