@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from safetensors.torch import save_file
+from safetensors.torch import load_file, save_file
 from torch import Tensor, nn
 from tqdm import tqdm, trange
 
@@ -68,13 +68,14 @@ def loss(weights: dict[str, Tensor], batch: Sequence[Tensor]) -> Tensor:
     return pinball + (powers - bands).abs().mean()
 
 
-def train(data: Sequence[Tensor], steps: int) -> dict[str, Tensor]:
-    weights: dict[str, Tensor] = dict(
-        layers(data[0].shape[-1], data[1].shape[-1]).named_parameters()
-    )
+def train(data: Sequence[Tensor], steps: int, rate: float, init: Path | None) -> dict[str, Tensor]:
+    network = layers(data[0].shape[-1], data[1].shape[-1])
+    if init:
+        network.load_state_dict(load_file(init))
+    weights: dict[str, Tensor] = dict(network.named_parameters())
     optimizer = torch.optim.AdamW(weights.values(), betas=(0.9, 0.98), weight_decay=0.1, fused=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(
-        optimizer, 4e-3, total_steps=steps, pct_start=0.1, cycle_momentum=False
+        optimizer, rate, total_steps=steps, pct_start=0.1, cycle_momentum=False
     )
     blocks, *others = data
     for step in trange(steps, desc="Training", disable=None):
@@ -106,17 +107,20 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("--output", type=Path, default=Path("results"), help="a folder for witness.safetensors")
     add("--examples", type=int, default=75_000)
     add("--steps", type=int, default=24_000)
+    add("--lr", type=float, default=4e-3, help="the highest learning rate")
+    add("--init", type=Path, help="weights to start from")
+    add("--seed", type=int, default=0)
     add("--quick", action="store_true", help="a few examples and steps")
     args = parser.parse_args(argv)
     if not (args.data / "BSDS500").is_dir():
         parser.exit(1, f"error: {args.data} holds no folder BSDS500. Pass --data.\n")
     count, steps = (200, 20) if args.quick else (args.examples, args.steps)
-    torch.manual_seed(0)
+    torch.manual_seed(args.seed)
     torch.set_flush_denormal(True)  # they would make training ten times as slow
     drawn = tqdm(islice(examples(Scenes(args.data)), count), "Examples", count, disable=None)
     data = [torch.stack(x) for x in zip(*drawn, strict=True)]
     aside = count // 50
-    weights = train([x[aside:] for x in data], steps)
+    weights = train([x[aside:] for x in data], steps, args.lr, args.init)
     report(weights, [x[:aside] for x in data])
     args.output.mkdir(parents=True, exist_ok=True)
     save_file({k: x.half() for k, x in weights.items()}, args.output / "witness.safetensors")

@@ -17,7 +17,9 @@ from experiments.witness.scenes import Scenes
 def example(scenes: Scenes) -> Simulated:
     """A noisy image ``(C, H, W)``, and its truth."""
     side = pick({32: 1, 48: 2, 64: 3, 80: 2, 112: 3, 144: 2, 176: 1})
-    kind = pick({"grey": 84, "camera": 9, "daylight": 6, "colour": 7, "stains": 5})
+    kind = pick({"grey": 84, "camera": 9, "daylight": 6, "colour": 7, "stains": 5, "scan": 8})
+    if kind == "scan":
+        return _filtered_counts(scenes.grey_scene(max(side, 64), in_a_body=0.8))
     if kind == "camera":
         return Camera.random()(scenes.photograph(max(side, 80), soft=chance(0.8)))
     if kind == "daylight":
@@ -42,6 +44,14 @@ def _camera_in_daylight(scenes: Scenes) -> Simulated:
         jpeg_quality=round(uniform(85, 98)),
     )
     return camera(scenes.photograph(pick({112: 1, 144: 1}), soft=True))
+
+
+def _filtered_counts(clean: Tensor) -> Simulated:
+    """Few photons, then a smoothing filter, as in emission tomography. The noise is blotchy."""
+    clean = parts.blur(clean, log_uniform(0.7, 3))
+    photons, width = log_uniform(0.3, 100), uniform(0.4, 1.4)
+    counts = torch.poisson(photons * clean.clamp_min(0)) / photons
+    return Simulated(parts.blur(counts, width), parts.blur(clean, width))
 
 
 def _any_instrument(clean: Tensor) -> Simulated:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from PIL import Image
+from PIL import Image, ImageDraw
 from torch import Tensor
 
 from dms_torch.noise.simulation.parts import blur, chance, log_uniform, pick, uniform
@@ -32,7 +32,7 @@ class Scenes:
         shrink = log_uniform(0.3, 1.5) if soft else log_uniform(0.8, 5)
         return _crop(self.colour, side, shrink)
 
-    def grey_scene(self, side: int) -> Tensor:
+    def grey_scene(self, side: int, in_a_body: float = 0.27) -> Tensor:
         make = pick({
             lambda: _crop(self.grey, side, log_uniform(1, 7)): 30,
             lambda: _crop(self.grey, side, log_uniform(0.3, 1)): 6,
@@ -42,6 +42,8 @@ class Scenes:
             lambda: _spots(side): 12,
             lambda: _pieces(side): 8,
             lambda: _texture(side): 5,
+            lambda: _periodic(side): 11,
+            lambda: _fibres(side): 6,
             lambda: 1 + log_uniform(0.003, 0.3) * _field(side, side / 5): 6,
         })  # fmt: skip
         scene = make()
@@ -49,7 +51,7 @@ class Scenes:
         scene = scene.clamp_min(0) / scene.max().clamp_min(1e-6)
         scene = 1 - scene if chance(0.1) else scene
         scene = scene ** log_uniform(0.6, 2.5) if chance(0.25) else scene
-        return scene * _body(side) if chance(0.27) else scene
+        return scene * _body(side) if chance(in_a_body) else scene
 
 
 def _crop(images: list[Image.Image], side: int, shrink: float) -> Tensor:
@@ -120,3 +122,35 @@ def _texture(side: int) -> Tensor:
     """Rough at every scale, as gravel or cloud is."""
     field = _field(side, uniform(0, 0.7), uniform(0.9, 1.8))
     return (uniform(0.1, 0.9) * (field.abs() if chance(0.4) else field)).exp()
+
+
+def _periodic(side: int) -> Tensor:
+    """A few waves, as in fringes, weaves, striated muscle and atomic lattices. They may bend."""
+    bend = chance(0.6) * log_uniform(0.1, 3)
+    rows, columns = (
+        x + bend * _field(side, side / 8) for x in (torch.arange(side)[:, None], torch.arange(side))
+    )
+    frequency, angle = 2 * math.pi / log_uniform(2.5, 14), chance(0.75) * uniform(0, math.pi)
+    count, waves = pick({1: 3, 2: 3, 3: 3, 5: 1}), torch.zeros(1, side, side)
+    regular = chance(0.5)
+    for k in range(count):
+        turn, stretch = (0, 1) if regular else (uniform(-0.4, 0.4), log_uniform(0.7, 1.3))
+        direction = angle + k * math.pi / count + turn
+        phase = stretch * frequency * (rows * math.sin(direction) + columns * math.cos(direction))
+        waves += uniform(0.5, 1) * (phase + uniform(0, 2 * math.pi)).cos() / count**0.5
+    scene = pick({lambda: 2 + waves: 3, waves.exp: 2, (3 * waves).sigmoid: 1})()
+    return scene * (chance(0.6) * uniform(0, 0.5) * _field(side, log_uniform(3, side / 4))).exp()
+
+
+def _fibres(side: int) -> Tensor:
+    """Thin lines that cross, from a few to a felt, as of a cytoskeleton or of paper."""
+    length, spread = log_uniform(10, 100), pick({math.pi: 2, 0.3: 1})
+    count = math.ceil(log_uniform(0.03, 1) * side**2 / length)
+    layers = [Image.new("F", (2 * side, 2 * side)) for _ in range(6)]
+    angle = uniform(0, math.pi)
+    for k, (x, y, turn, shade) in enumerate(torch.rand(count, 4).tolist()):
+        dx, dy = (length * f(angle + spread * turn) for f in (math.cos, math.sin))
+        ends = 2 * side * x - dx, 2 * side * y - dy, 2 * side * x + dx, 2 * side * y + dy
+        ImageDraw.Draw(layers[k % len(layers)]).line(ends, 0.3 + shade)
+    lines = torch.from_numpy(np.sum([np.array(x.reduce(2)) for x in layers], 0))[None]
+    return blur(lines, log_uniform(0.3, 1.3)) + log_uniform(0.002, 0.3)

@@ -26,6 +26,16 @@ def test_a_sharp_picture_with_faint_noise_is_kept(model):
     assert psnr(dms.denoise(noisy, model=model).image, SHARP) > psnr(noisy, SHARP) - 0.5
 
 
+@pytest.mark.filterwarnings("ignore::dms_torch.NoiseWarning")
+@pytest.mark.parametrize("model", ["dms", "unrolled"])
+def test_a_fine_lattice_is_not_taken_for_noise(model):
+    places = torch.arange(128.0) + 1j * torch.arange(128.0)[:, None]
+    waves = [(1.46 * places * torch.tensor(1j * (0.3 + 1.047 * k)).exp()).real for k in range(3)]
+    clean = (0.6 * sum(x.cos() for x in waves)).exp() / 6
+    noisy = add_noise(clean, 0.02)
+    assert psnr(dms.denoise(noisy, model=model).image, clean) > psnr(noisy, clean) - 0.5
+
+
 def test_the_evidence_says_why():
     picture, noise = (examine(add_noise(SHARP, sigma)).evidence for sigma in (0.01, 0.1))
     assert not picture.is_noise

@@ -51,9 +51,14 @@ class Evidence:
         """The most white noise to assume. The less sure the witness, the lower it is."""
         return math.sqrt(TOLERANCE * self.low * self.likely)
 
+    @property
+    def credible_level(self) -> float:
+        """The most noise of the fitted kind to assume: the bottom of a wide range."""
+        return self.high if self.high <= TOLERANCE * self.likely else self.low
+
     def rules_out(self, sigma: float) -> bool:
-        """Whether the witness is sure of its own level, and this one is far lower."""
-        return self.high <= TOLERANCE * self.likely and TOLERANCE * sigma < self.low
+        """Whether this level is far below the witness's range."""
+        return TOLERANCE * sigma < self.low
 
     def supports(self, sigma: float) -> bool:
         """Whether this level is known to within ``MAX_DOUBT``: too high and too low together."""

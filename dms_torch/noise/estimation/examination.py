@@ -179,9 +179,9 @@ def _thinned(noise: NoiseModel) -> tuple[slice, ...]:
 
 
 def _at_safe_level(fitted: NoiseModel, white: NoiseModel, evidence: Evidence) -> NoiseModel:
-    """White noise, unless the witness is sure of much that the patches cannot see."""
+    """White noise, unless the witness finds much that the patches cannot see."""
     if evidence.rules_out(white.sigma) and not fitted.is_white:
-        return fitted.scaled(evidence.high / fitted.sigma)
+        return fitted.scaled(evidence.credible_level / fitted.sigma)
     return replace(white, sigma=min(white.sigma, evidence.safe_level))
 
 
