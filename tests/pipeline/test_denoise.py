@@ -189,6 +189,12 @@ def test_a_noise_free_square_has_a_closed_contour(model, side):
     assert ndimage.label(~out.contours[0].numpy())[1] == 2
 
 
+def test_enlarged_noise_does_not_pass_for_a_drawing():
+    noisy = add_noise(photograph()[0, 0])
+    with pytest.warns(dms.NoiseWarning):
+        dms.denoise(noisy.repeat_interleave(2, 0).repeat_interleave(2, 1))
+
+
 @pytest.mark.parametrize("fill", [0.0, 0.5, 2.0, -1e6, -3.4e38])
 def test_tuning_comes_from_the_part_that_has_noise(fill):
     clean = photograph()[0, 0]

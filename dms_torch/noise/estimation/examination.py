@@ -139,6 +139,8 @@ def _examine_planes(planes: Tensor, measured: Tensor | None, scattered: bool = F
         evidence = Evidence(noise.sigma, *ask_witness(fewer or blocks).deviations)
     if not noise.is_white and noise.sigma > evidence.high:
         evidence = replace(evidence, white=white().sigma)
+    if not evidence.is_noise and not white().sigma and _is_drawing(own):
+        return Estimate(white(), evidence=evidence)
     if noise.is_white or not evidence.is_noise:
         noise = _at_safe_level(noise, white(), evidence)
     caveat = _POOR_FIT if fit.unexplained > MAX_UNEXPLAINED and evidence.is_noise else ""
@@ -176,6 +178,14 @@ def _thinned(noise: NoiseModel) -> tuple[slice, ...]:
     lengths = [(-math.log(min(max(x, 0.1), 0.99))) ** -0.5 for x in neighbours]
     steps = [round(length / min(lengths)) for length in lengths]
     return tuple(slice(None, None, step) for step in (1, 1, *steps)) if max(steps) > 1 else ()
+
+
+def _is_drawing(planes: Tensor) -> bool:
+    """Whether distant pixels show no noise, as they would in an enlarged noisy image.
+
+    The witness cannot tell: it is shown no constant blocks, and never answers zero.
+    """
+    return not white_noise(planes[..., ::3, ::3], warn=False).sigma
 
 
 def _at_safe_level(fitted: NoiseModel, white: NoiseModel, evidence: Evidence) -> NoiseModel:
