@@ -188,11 +188,7 @@ class Plan(nn.Module):
         """
         if self.blur is not None:
             check_kernel_fits(self.blur, batch.shape)
-        if len(self.noises) not in (1, len(batch)):
-            raise ValueError(
-                f"This solver was tuned on {len(self.noises)} images, but got {len(batch)}. "
-                "Use fit() to get a plan for any number."
-            )
+        self._check_count(len(batch))
         parts = [(batch, measured)] if len(self.noises) == 1 else each_image(batch, measured)
         planes = []
         for noise, (images, mask) in zip(self.noises, parts, strict=True):
@@ -200,6 +196,13 @@ class Plan(nn.Module):
             planes.append(prepared(noise, images.to(checks.work_dtype(images)), mask, self.lattice))
         solved = enumerate(zip(self._solve_each(planes), parts, strict=True))
         return joined([self._finished(solution, x, k) for k, (solution, (x, _)) in solved])
+
+    def _check_count(self, count: int) -> None:
+        if len(self.noises) not in (1, count):
+            raise ValueError(
+                f"This solver was tuned on {len(self.noises)} images, but got {count}. "
+                "Use fit() to get a plan for any number."
+            )
 
     def keep(self, arrangement: Arrangement, mask: Any, within: Any = None) -> None:
         """Remember how the sample was arranged, and its masks, unless they are large and unread."""

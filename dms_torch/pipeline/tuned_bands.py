@@ -118,11 +118,7 @@ class TunedBands(TiledPlan):
         return search._replace(best=search.best._replace(sure=sure * values, sugar=None))
 
     def _clips(self, count: int) -> list[tuple[slice, int]]:
-        if len(self.noises) not in (1, count):
-            raise ValueError(
-                f"This solver was tuned on {len(self.noises)} images, but got {count}. "
-                "Use fit() to get a plan for any number."
-            )
+        self._check_count(count)
         return [(slice(k, k + 1), k % len(self.noises)) for k in range(count)]
 
     def _noise_in(self, block: Tensor, measured: Tensor | None, index: int) -> Tensor:
