@@ -33,11 +33,6 @@ def gaussian(length: int, width: float, like: Tensor, step: int = 1) -> Tensor:
     return rows / rows.sum(1, keepdim=True)
 
 
-def taper(length: int, like: Tensor) -> Tensor:
-    """Weights that fall towards both ends, and are nowhere 0."""
-    return torch.sin(math.pi / length * (positions(length, like) + 0.5)) ** 2
-
-
 def ramp(values: Tensor, low: float, high: float) -> Tensor:
     """0 up to ``low``, 1 from ``high``, and straight between."""
     return (values - low).div_(high - low).clamp_(0, 1)

@@ -14,8 +14,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from dms_torch.movies.filters import along, cosines, eigenvectors, gaussian, taper
+from dms_torch.movies.filters import along, cosines, eigenvectors, gaussian
 from dms_torch.movies.risk import Estimate
+from dms_torch.noise.smoothing import taper
 
 STRIDE = 0.7
 """Between patches, as a share of their side."""

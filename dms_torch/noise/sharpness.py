@@ -7,6 +7,7 @@ from torch import Tensor
 
 from dms_torch import checks
 from dms_torch.noise.model import NoiseModel
+from dms_torch.noise.smoothing import taper
 
 COARSE_DECADES, DECADES = 2, 6
 """Frequencies are pooled by how many powers of ten the blur takes from their power."""
@@ -43,7 +44,5 @@ def _power(image: Tensor, size: list[int]) -> Tensor:
     axes = tuple(range(1, image.ndim))
     image = image - image.mean(axes, keepdim=True)
     for axis in axes:
-        places = torch.arange(image.shape[axis], dtype=image.dtype, device="cpu") + 0.5
-        window = (torch.pi / len(places) * places).sin().square()
-        image = (image.movedim(axis, -1) * window).movedim(-1, axis)
+        image = (image.movedim(axis, -1) * taper(image.shape[axis], image)).movedim(-1, axis)
     return torch.fft.fftn(image, size).abs().square()

@@ -1,4 +1,4 @@
-"""The mean around each pixel."""
+"""The mean around each pixel, and a smooth window."""
 
 from __future__ import annotations
 
@@ -16,3 +16,9 @@ def local_mean(images: Tensor, radius: int) -> Tensor:
         for shift in range(2, 2 * radius + 1):
             images += padded.narrow(axis, shift, size)
     return images / (2 * radius + 1) ** 2
+
+
+def taper(length: int, like: Tensor) -> Tensor:
+    """Weights that fall towards both ends, and are nowhere 0."""
+    centres = torch.arange(length, dtype=like.dtype, device=like.device) + 0.5
+    return torch.sin(torch.pi / length * centres) ** 2
